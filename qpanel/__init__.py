@@ -1,0 +1,1 @@
+"""Identified sets for quantile slopes in short panels."""

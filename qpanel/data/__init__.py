@@ -1,0 +1,1 @@
+"""From a table to arrays and cells: the only place that cleans input."""
