@@ -1,12 +1,12 @@
 """The clean, numeric form of a user's table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from qpanel._typing import Floats, Ints
+from qpanel._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,25 @@ class Panel:
     @property
     def n_units(self) -> int:
         return len(self.weights)
+
+    def restricted(self, keep: Bools) -> "Panel":
+        """The panel on some of its rows, which must leave each unit two or none; only late periods may go."""
+        unit, units = pd.factorize(self.unit[keep], sort=True)
+        n_periods = int(self.period[keep].max()) + 1
+        k = len(self.names) - (len(self.periods) - n_periods) * any(self.is_time_effect)
+        return replace(
+            self,
+            y=self.y[keep],
+            x=self.x[keep, :k],
+            unit=unit,
+            period=self.period[keep],
+            weights=self.weights[units],
+            traits=self.traits[units],
+            names=self.names[:k],
+            is_time_effect=self.is_time_effect[:k],
+            entities=self.entities[units],
+            periods=self.periods[:n_periods],
+        )
 
     @cached_property
     def rows_by_length(self) -> list[Ints]:

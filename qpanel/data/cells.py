@@ -1,0 +1,86 @@
+"""Cells: the groups of units on which the quantile restriction is imposed."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import pandas as pd
+
+from qpanel._typing import Ints
+from qpanel.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cells:
+    """Overrides for the automatic choice of cells. What is left as `None` stays automatic.
+
+    Parameters
+    ----------
+    min_size
+        The fewest units that a cell may hold. The automatic size grows with the number of cells and with
+        the distance of `q` from the median, so that a noisy cell rarely cuts out the true slope.
+    bins
+        The most bins into which continuous regressors split a group of units: a power of two. Doubling it
+        splits every bin that is large enough, so the sets nest. It also makes a population law use bins.
+    continuous
+        The regressors to bin. The automatic choice is those whose changes rarely repeat.
+    whole_paths
+        Bin whole regressor paths, so that a cell spans all periods, instead of pairs of periods.
+    by
+        Your own cells: columns that are constant within a unit, or a Series indexed by entity. They must be
+        functions of the regressors and of time-invariant traits, never of outcomes.
+    """
+
+    min_size: int | None = None
+    bins: int | None = None
+    continuous: str | Sequence[str] | None = None
+    whole_paths: bool = False
+    by: Hashable | Sequence[Hashable] | pd.Series | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("min_size", "bins"):
+            value = getattr(self, name)
+            if value is not None and (
+                not isinstance(value, Integral) or isinstance(value, bool) or value < 1
+            ):
+                raise InputError(f"Cells({name}=...) must be a whole number of 1 or more, not {value!r}.")
+        if self.bins is not None and self.bins & (self.bins - 1):
+            raise InputError(
+                f"Cells(bins={self.bins}) must be a power of two, since bins nest by halving. "
+                f"Use {2 ** (int(self.bins).bit_length() - 1)} or {2 ** int(self.bins).bit_length()}."
+            )
+        if self.by is not None and self.asks_for_bins:
+            raise InputError(
+                "Cells(by=...) gives your own cells, so leave out bins, continuous and whole_paths."
+            )
+
+    @property
+    def asks_for_bins(self) -> bool:
+        return self.bins is not None or self.continuous is not None or self.whole_paths
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Units that are observed in the same periods and are conditioned on together."""
+
+    rows: Ints  # (units, periods) row numbers of the panel
+    kind: str  # "path", "change", "levels", "bin", "history" or "own"
+    label: str
+
+    @property
+    def n_pairs(self) -> int:
+        return self.rows.shape[1] * (self.rows.shape[1] - 1) // 2
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The cells of one fit. They may overlap, and may leave units out."""
+
+    cells: list[Cell]
+    min_size: int
+    exact: bool  # the cells are the exact paths, and hold every unit
+    unused_units: int
+    binned: tuple[int, ...] = ()  # the regressors that were treated as continuous
+    predetermined: bool = False
+    toy: bool = False  # too few units for any rule, so exact paths were used
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,120 @@
+"""A panel in standard units, and the directions that the unit effect absorbs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpanel._typing import Bools, Floats, Ints
+from qpanel.data.panel import Panel
+from qpanel.ties import BASE_TOLERANCE, EPS
+
+_RANK_TOLERANCE = 1e-7  # wide enough for a combination whose columns were rounded in float32
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How standard units relate to the outcome's: outcome = origin + unit * standard."""
+
+    origin: float
+    unit: float
+    spread: float  # half the outcome's interquartile range, in standard units
+    tolerance: float  # residuals this close, in standard units, are tied
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Outcome and regressors less their medians, over their typical within-unit change.
+
+    All later steps work in these units, so that no tolerance depends on the user's.
+    """
+
+    panel: Panel
+    y: Floats
+    x: Floats
+    scale: Scale
+    x_origin: Floats
+    x_unit: Floats
+    x_tolerance: Floats
+    independent: Bools  # a largest set of columns of which no combination is absorbed
+    absorbed: Floats  # (coefficients, directions) in standard units
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Design":
+        follows = np.flatnonzero(panel.unit[1:] == panel.unit[:-1])
+        y, origin, unit, noise = _standardise(panel.y, follows)
+        k = len(panel.names)
+        x, x_origin, x_unit, x_noise = panel.x.copy(), np.zeros(k), np.ones(k), np.zeros(k)
+        is_time = np.array(panel.is_time_effect)
+        for j in np.flatnonzero(~is_time):
+            x[:, j], x_origin[j], x_unit[j], x_noise[j] = _standardise(panel.x[:, j], follows)
+        quartiles = np.quantile(y, [0.25, 0.75])
+        spread = float(np.diff(quartiles)[0] / 2) or float(np.abs(y).mean()) or 1.0
+        scale = Scale(origin, unit, spread, BASE_TOLERANCE + 4 * noise + 16 * float(x_noise.max()))
+        x_tolerance = BASE_TOLERANCE + 4 * x_noise
+        changes = x[follows + 1] - x[follows]
+        changes[np.abs(changes) <= x_tolerance] = 0
+        independent, absorbed = split_columns(changes, np.argsort(~is_time, kind="stable"), 4 * x_noise.max())
+        return cls(panel, y, x, scale, x_origin, x_unit, x_tolerance, independent, absorbed)
+
+    @property
+    def key_columns(self) -> Ints:
+        """The regressors that sort units into cells: neither time effects nor absorbed."""
+        return np.flatnonzero(self.independent & ~np.array(self.panel.is_time_effect))
+
+    @property
+    def coefficient_units(self) -> Floats:
+        """What one standard unit of each coefficient is in the user's units."""
+        return self.scale.unit / self.x_unit
+
+    def absorbed_names(self) -> list[list[str]]:
+        """For each absorbed direction, the regressors in it."""
+        return [[self.panel.names[j] for j in np.flatnonzero(direction)] for direction in self.absorbed.T]
+
+
+def split_columns(matrix: Floats, order: Ints, noise: float = 0.0) -> tuple[Bools, Floats]:
+    """Take columns in `order` while they are independent; also return a basis of the null space.
+
+    The basis has one vector for each column left out, with a one in that column's place.
+    """
+    k = matrix.shape[1]
+    triangle = np.zeros((0, k))
+    for start in range(0, len(matrix), 100_000):  # in blocks, to keep memory in step with the columns
+        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 100_000]]), mode="r")
+    norms = np.linalg.norm(triangle, axis=0)
+    independent, span, null = np.zeros(k, dtype=bool), np.zeros((len(triangle), 0)), []
+    for j in order:
+        rest = triangle[:, j] - span @ (span.T @ triangle[:, j])
+        rest -= span @ (span.T @ rest)
+        if np.linalg.norm(rest) > max(_RANK_TOLERANCE, noise) * norms[j]:
+            independent[j], span = True, np.column_stack([span, rest / np.linalg.norm(rest)])
+            continue
+        direction = np.zeros(k)
+        if independent.any() and norms[j]:
+            direction[independent] = -np.linalg.lstsq(triangle[:, independent], triangle[:, j], rcond=None)[0]
+            direction[np.abs(direction) * norms < max(_RANK_TOLERANCE, noise) * norms[j]] = 0
+        direction[j] = 1
+        null.append(direction)
+    return independent, np.array(null).reshape(-1, k).T
+
+
+def _standardise(values: Floats, follows: Ints) -> tuple[Floats, float, float, float]:
+    """Standard values, their origin and unit, and their rounding error in standard units."""
+    origin = float(np.quantile(values, 0.5, method="lower"))
+    centred = values - origin
+    size = float(np.quantile(np.abs(centred), 0.99))
+    error = EPS * (abs(origin) + size)
+    if abs(origin) > 1e3 * size > 0:
+        # A large offset blurs decimals. If they are all still there, restore them.
+        digits = -int(np.ceil(np.log10(200 * error)))
+        rounded = np.round(centred, digits)
+        if np.abs(rounded - centred).max() <= 2 * error:
+            centred, error = rounded, EPS * size
+    unit = 1.0
+    for sizes in (np.abs(centred[follows + 1] - centred[follows]), np.abs(centred)):
+        visible = sizes[sizes > max(8 * error, 1e-12 * size)]
+        if len(visible):
+            unit = float(np.quantile(visible, 0.5, method="lower"))
+            break
+    else:
+        centred, error = np.zeros_like(centred), 0.0
+    return centred / unit, origin, unit, error / unit

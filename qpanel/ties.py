@@ -1,0 +1,45 @@
+"""The one rule for comparing numbers: `a` counts as at most `b` when `a <= raised(b, tolerance)`.
+
+Isolated points and closed ends exist only at exact ties, and `0.3 - 0.1 != 0.2` in floating point.
+"""
+
+import numpy as np
+import pandas as pd
+
+from qpanel._typing import Floats, Ints
+
+EPS = float(np.finfo(float).eps)
+BASE_TOLERANCE = 1e-9  # relative to the typical within-unit change
+
+
+def raised(values: Floats, tolerance: float) -> Floats:
+    """The largest numbers that still tie with `values`."""
+    return values * (1 + 8 * EPS * np.sign(values)) + tolerance
+
+
+def lowered(values: Floats, tolerance: float) -> Floats:
+    """The smallest numbers that still tie with `values`."""
+    return -raised(-values, tolerance)
+
+
+def tie_codes(values: Floats, tolerance: float) -> Ints:
+    """Ranks 0, 1, ... of a vector, equal where values tie."""
+    codes, distinct = pd.factorize(values, sort=True)
+    rises = distinct[1:] > raised(distinct[:-1], tolerance)
+    return np.concatenate([[0], np.cumsum(rises)])[codes]
+
+
+def anchor_spans(low: Floats, high: Floats, tolerance: float) -> tuple[Ints, Ints, Floats]:
+    """Reduce the line of possible effects to the anchors that matter.
+
+    An entry counts as at or below the effects from `low` up, and as at or above those up to `high`.
+    Returns `first`, `last` and the anchors: the entry is at or below anchor `p` when `p >= first`,
+    and at or above it when `p <= last`. With `low == high` the anchors are the distinct values.
+    """
+    starts, stops = np.sort(low, axis=None), raised(np.sort(high, axis=None), tolerance)
+    # Any other effect is beaten by the greatest start that does not pass a stop.
+    reached = np.searchsorted(starts, stops, side="right")
+    anchors = np.unique(starts[reached[reached > 0] - 1]) if reached.any() else starts[:1]
+    first = np.searchsorted(anchors, low, side="left")
+    last = np.searchsorted(anchors, raised(high, tolerance), side="right") - 1
+    return first, last, anchors
