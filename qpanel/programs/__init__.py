@@ -1,0 +1,1 @@
+"""Linear programs, closed forms and their checks, on plain arrays."""

@@ -1,0 +1,239 @@
+"""Two residuals without a linear program.
+
+Take thresholds `u <= v`. For an effect `a`, pay a unit `[second <= a]` if `a <= u`, `[first >= a]` if `a > v`,
+and the sum of both in between, each scaled to have mean one or more under the quantile restriction. A unit's
+*price* is the most it can be paid. Every feasible law has mean price at least one, and prices rise as the
+second residual falls against the first. With equal levels, one less the least mean price over `u`, `v` and
+both orders is the misfit. docs/methods.md gives the argument, and says which part is only checked.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpanel._typing import Bools, Floats, Ints
+from qpanel.programs.monge import Landscape, running_sums
+from qpanel.ties import lowered
+
+PRICE_TOLERANCE = 1e-10
+_BATCH_UNITS = 60_000
+_THIN_FROM = 20_000
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """What is paid below `u` and above `v`. `single` keeps `u == v`, which gives the crossing inequalities."""
+
+    low: float
+    high: float
+    single: bool = False
+
+    @classmethod
+    def pairwise(cls, first_level: float, second_level: float) -> "Tariff":
+        return cls(1 / second_level, 1 / (1 - first_level))
+
+    @classmethod
+    def crossing(cls, first_level: float, second_level: float) -> "Tariff":
+        top = 1 / min(second_level, 1 - first_level)
+        return cls(top, top, single=True)
+
+    @property
+    def middle(self) -> float:
+        return 1 / (1 / self.low + 1 / self.high)
+
+    @property
+    def top(self) -> float:
+        """No price is higher."""
+        return max(self.low, self.high)
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """One order of two residuals: it fails when `second` lies too far above `first`."""
+
+    first: Floats
+    second: Floats
+    weights: Floats  # they sum to one
+    tariff: Tariff
+
+    def upright(self) -> "Order":
+        """The same problem, mirrored if need be so that `tariff.low >= tariff.high`."""
+        if self.tariff.low >= self.tariff.high:
+            return self
+        mirrored = Tariff(self.tariff.high, self.tariff.low, self.tariff.single)
+        return Order(-self.second, -self.first, self.weights, mirrored)
+
+    def prices(self, u: Floats, v: Floats, tolerance: float) -> Floats:
+        """Each unit's price at each pair of thresholds, as (units, pairs). The order must be upright."""
+        tariff = self.tariff
+        first, second = self.first[:, None], lowered(self.second, tolerance)[:, None]
+        return _prices(first, second, u, v, tariff.low, tariff.middle, tariff.high)
+
+
+def least_prices(orders: Sequence[Order], tolerance: float) -> tuple[Floats, Floats, Floats]:
+    """Each order's least mean price, and thresholds `u`, `v` that reach it once the order is upright."""
+    found = np.empty((3, len(orders)))
+    for positions, batch in _batches(orders):
+        found[:, positions] = batch.cheapest(np.zeros(len(positions)), tolerance)
+    return found[0], found[1], found[2]
+
+
+def least_shifts(orders: Sequence[Order], slack: Floats, tolerance: float) -> Floats:
+    """For each order, the least amount to take off `second` so that no mean price is below `1 - slack`.
+
+    The answer is a difference of two residuals, not the end of a bisection.
+    """
+    shifts = np.empty(len(orders))
+    for positions, batch in _batches(orders):
+        shifts[positions] = batch.least_shift(1 - slack[positions], tolerance)[0]
+    return shifts
+
+
+def _prices(
+    first: Floats,
+    second: Floats,
+    u: Floats,
+    v: Floats,
+    low: Floats | float,
+    middle: Floats | float,
+    high: Floats | float,
+) -> Floats:
+    between = np.where((first > u) & (first <= v), middle * (1 + (second <= first)), 0.0)
+    above = np.where(first > v, np.where(second <= v, 2 * middle, high), 0.0)
+    below = np.where((first <= u) & (second <= v), middle, 0.0)
+    return np.where(second <= u, low, between + above + below)
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Upright orders of similar size, sorted by `first` and padded with weightless units."""
+
+    first: Floats
+    second: Floats
+    weights: Floats
+    by_second: Ints
+    tariffs: Floats  # (orders, 3): low, middle, high
+    single: bool
+
+    def take(self, chosen: Bools) -> "_Batch":
+        if chosen.all():
+            return self
+        parts = (self.first, self.second, self.weights, self.by_second, self.tariffs)
+        first, second, weights, by_second, tariffs = (part[chosen] for part in parts)
+        return _Batch(first, second, weights, by_second.astype(np.int64, copy=False), tariffs, self.single)
+
+    def least_shift(self, target: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
+        """Alternate the cheapest thresholds at a shift with the least shift that lifts their price."""
+        if self.first.shape[1] >= _THIN_FROM:
+            _, u, v = self._thinned().least_shift(target, tolerance)
+        else:
+            share = 1 - np.clip(target, 0, 1) / (2 * self.tariffs[:, 2])
+            position = (self.weights.cumsum(axis=1) < share[:, None] - PRICE_TOLERANCE).sum(axis=1)
+            u = self.first[np.arange(len(target)), np.minimum(position, self.first.shape[1] - 1)]
+            v = u.copy()
+        shift = self._lift(u, v, target, np.full(len(target), -np.inf))
+        # Thresholds that already pay enough at any shift say nothing, so start where all units are crossed.
+        floor = (self.second.min(axis=1) - self.first[:, -1]) - 1
+        shift = np.where(target > PRICE_TOLERANCE, np.maximum(shift, floor), -np.inf)
+        active = np.isfinite(shift)
+        while active.any():
+            part, index = self.take(active), np.flatnonzero(active)
+            price, new_u, new_v = part.cheapest(shift[index], tolerance)
+            fails = price < target[index] - PRICE_TOLERANCE
+            index = index[fails]
+            active[:] = False
+            if len(index):
+                u[index], v[index] = new_u[fails], new_v[fails]
+                lifted = part.take(fails)._lift(u[index], v[index], target[index], shift[index])
+                active[index] = (lifted > shift[index]) & np.isfinite(lifted)
+                shift[index] = np.maximum(lifted, shift[index])
+        return shift, u, v
+
+    def cheapest(self, shift: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
+        """The least mean price and its thresholds. Only `first` values and minus infinity need be tried."""
+        batch, n = self.first.shape
+        each = np.arange(batch)
+        second = lowered(self.second - shift[:, None], tolerance)
+        rank1 = np.broadcast_to(np.arange(1, n + 1), (batch, n))
+        rank2 = np.empty((batch, n), dtype=np.int64)
+        for ranks, thresholds, values, order in zip(rank2, self.first, second, self.by_second, strict=True):
+            ranks[order] = thresholds.searchsorted(values[order]) + 1
+        low, middle, high = self.tariffs.T[:, :, None]
+        crossed = self.weights * (rank2 > rank1)
+        crossed_by_second = running_sums(rank2, crossed, n + 2)[:, :-1]
+        rest_by_second = running_sums(rank2, self.weights - crossed, n + 2)[:, :-1]
+        crossed_by_first = np.column_stack([np.zeros(batch), crossed.cumsum(axis=1)])
+        in_u = high + (low - 2 * middle) * rest_by_second + (low - middle) * crossed_by_second
+        in_v = (2 * middle - high) * rest_by_second - (high - middle) * crossed_by_first
+        diagonal = in_u + in_v - middle * (crossed_by_first - crossed_by_second)
+        u = v = diagonal.argmin(axis=1)
+        price = diagonal[each, u]
+        if not self.single:
+            # With u > v the formula is a mixture of two diagonal entries, so the order of u and v is free.
+            least, free_u, free_v = Landscape(in_u, in_v, rank1, rank2, middle * crossed).lowest()
+            better = (free_u < free_v) & (least < price)
+            price, u, v = (
+                np.where(better, least, price),
+                np.where(better, free_u, u),
+                np.where(better, free_v, v),
+            )
+        return price, *(np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))  # type: ignore[return-value]
+
+    def _lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
+        """The least shift from `start` on at which the mean price at `u`, `v` reaches `target`."""
+        low, middle, high = self.tariffs.T[:, :, None]
+        under, over = self.first <= u[:, None], self.first > v[:, None]
+        initial = np.where(under, 0.0, np.where(over, high, middle))
+        halfway = np.where(under, middle, 2 * middle)
+        # Each unit's price rises twice as the shift grows.
+        steps = np.hstack(
+            [self.second - np.where(under | over, v[:, None], self.first), self.second - u[:, None]]
+        )
+        gains = np.hstack([self.weights * (halfway - initial), self.weights * (low - halfway)])
+        passed = steps <= start[:, None]
+        needed = (
+            target - PRICE_TOLERANCE - (self.weights * initial).sum(axis=1) - (gains * passed).sum(axis=1)
+        )
+        steps[passed | (gains <= 0)] = np.inf
+        each, width = np.arange(len(u))[:, None], steps.shape[1]
+        count = min(width, 64 + int(4 * width * max(needed.max(), 0)))
+        while True:
+            nearest = np.argpartition(steps, count - 1, axis=1)[:, :count] if count < width else None
+            near_steps, near_gains = (
+                (steps, gains) if nearest is None else (steps[each, nearest], gains[each, nearest])
+            )
+            order = near_steps.argsort(axis=1)
+            position = (near_gains[each, order].cumsum(axis=1) < needed[:, None]).sum(axis=1)
+            if count == width or (position < count).all():
+                break
+            count = min(width, 8 * count)
+        root = near_steps[each[:, 0], order[each[:, 0], np.minimum(position, count - 1)]]
+        return np.where(needed <= 0, start, np.where(position < count, root, np.inf))
+
+    def _thinned(self) -> "_Batch":
+        second, weights = self.second[:, ::16], self.weights[:, ::16]
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        return replace(
+            self, first=self.first[:, ::16], second=second, weights=weights, by_second=second.argsort(axis=1)
+        )
+
+
+def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
+    buckets: dict[tuple[int, bool], list[int]] = {}
+    for position, order in enumerate(orders):
+        buckets.setdefault((max(len(order.first), 8).bit_length(), order.tariff.single), []).append(position)
+    for (bits, single), members in buckets.items():
+        per_batch = max(1, _BATCH_UNITS >> bits)
+        for start in range(0, len(members), per_batch):
+            positions = members[start : start + per_batch]
+            chosen = [orders[position].upright() for position in positions]
+            data = np.zeros((3, len(chosen), max(len(order.first) for order in chosen)))
+            for row, order in enumerate(chosen):
+                by_first, n = order.first.argsort(), len(order.first)
+                data[:, row, :n] = order.first[by_first], order.second[by_first], order.weights[by_first]
+                data[:2, row, n:] = data[:2, row, n - 1 : n]
+            tariffs = np.array(
+                [(order.tariff.low, order.tariff.middle, order.tariff.high) for order in chosen]
+            )
+            yield positions, _Batch(data[0], data[1], data[2], data[1].argsort(axis=1), tariffs, single)

@@ -1,0 +1,180 @@
+"""The finite-support program of Sections 6.1 and 6.2, in compact form, on ranks of anchors."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from qpanel._typing import Floats, Ints
+from qpanel.data.labels import combine, first_of_each
+from qpanel.errors import SolverError
+from qpanel.programs import solvers
+from qpanel.programs.network import Network, Segments
+from qpanel.programs.scores import Law, Steps
+from qpanel.programs.verdict import Table, Verdict, checked_misfit, refuse_large_program
+
+_DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing
+_CACHED_RANKS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """Units whose residuals are at or below anchor `p` when `p >= first`, and at or above it when `p <= last`."""
+
+    first: Ints
+    last: Ints
+    n_anchors: int
+    weights: Floats
+    levels: Floats
+
+    @cached_property
+    def _kinds(self) -> Ints:
+        """Units with equal ranks share one row of the program."""
+        return combine(*self.first.T, *(self.last.T + 1))
+
+    @cached_property
+    def _merged(self) -> Law:
+        examples = first_of_each(self._kinds)
+        first, last = self.first[examples].astype(float), self.last[examples].astype(float)
+        return Law(first, last, np.bincount(self._kinds, self.weights), self.levels)
+
+    @cached_property
+    def _segments(self) -> Segments:
+        return Segments.of(self._merged.low.astype(int), self._merged.high.astype(int), self.n_anchors)
+
+    @cached_property
+    def entries(self) -> int:
+        """About how many nonzeros the program has."""
+        width = 2 * len(self.levels)
+        return self._segments.covered(self.n_anchors) * (width + 4) + len(self._segments.unit) * width
+
+    def misfit(self, solver: str, deadline: float = math.inf) -> Verdict:
+        """The share of mass that no table can place: relax the row totals and place as much as possible."""
+        law, network = self._merged, self._network()
+        shortfalls, n = network.shortfalls(self.levels), len(law.weights)
+        program = solvers.Program(
+            gain=np.asarray(network.by_unit.sum(axis=0)).ravel(),
+            rows=sparse.vstack([network.by_unit, shortfalls], format="csr"),
+            limits=np.r_[n * law.weights, np.zeros(shortfalls.shape[0])],
+            balances=network.balances,
+            totals=np.zeros(network.balances.shape[0]),
+        )
+
+        def table_of(flows: Floats) -> Table:
+            units, anchors, mass = network.table(flows)
+            return units, anchors.astype(float), mass
+
+        return checked_misfit(program, law, self._steps, table_of, None, solver, deadline)
+
+    def delta(self, solver: str) -> tuple[float, Floats]:
+        """The paper's criterion and its multipliers.
+
+        Its primal is the least `t` by which a table with the right row totals breaks a quantile inequality.
+        """
+        law, network = self._merged, self._network()
+        shortfalls, n = network.shortfalls(self.levels), len(law.weights)
+        n_rows, n_arcs = shortfalls.shape
+        equalities = sparse.vstack([network.by_unit, network.balances])
+        program = solvers.Program(
+            gain=np.r_[np.zeros(n_arcs), -1.0],
+            # t is of order 1 / (units * anchors), so it is solved for in those units.
+            rows=sparse.hstack([shortfalls, np.full((n_rows, 1), -1 / self.n_anchors)], format="csr"),
+            limits=np.zeros(n_rows),
+            balances=sparse.hstack([equalities, sparse.csr_array((equalities.shape[0], 1))], format="csr"),
+            totals=np.r_[n * law.weights, np.zeros(network.balances.shape[0])],
+        )
+        for flows, duals in solvers.solutions(program, solver):
+            multipliers = duals.reshape(self.n_anchors, -1) / max(duals.sum(), 1e-300)
+            value = min(float(law.weights @ law.best_scores(self._steps, multipliers)), 0.0)
+            floor = -float((shortfalls @ flows[:-1]).max()) / n
+            balanced = np.abs(program.balances @ flows - program.totals).max() <= 1e-7
+            if balanced and value - floor <= 1e-10 - 1e-6 * value:
+                return value, multipliers
+        raise SolverError("Neither Clarabel nor HiGHS gave a value of the criterion that passed its check.")
+
+    def decide(self, slack: float, solver: str, deadline: float, budget: int) -> Verdict:
+        """Enough about the misfit to compare it with `slack`, using no program above `budget` entries.
+
+        Large cells first meet an inner program on a few anchors and an outer one on merged anchors. Equal
+        units merge in both, so their size does not grow with the cell.
+        """
+        found, count = Verdict(), 4 if len(self.weights) > 2000 else 16
+        while 2 * count < self.n_anchors and (self.first.size > 3000 or self.entries > _DIRECT_ENTRIES):
+            kept = self._spread_anchors(count)
+            inner, outer = self.keeping(kept), self._merging(kept)
+            if self.first.size <= 3000 and self.entries <= min(budget, 2 * (inner.entries + outer.entries)):
+                break
+            if max(inner.entries, outer.entries) > budget:
+                return found
+            verdict = inner.misfit(solver, deadline)
+            if verdict.table is not None and verdict.most < found.most:
+                units, anchors, mass = inner.by_unit(verdict.table)
+                found = replace(
+                    found, most=verdict.most, table=(units, kept[anchors.astype(int)] * 1.0, mass)
+                )
+            if found.fits(slack) is None:
+                verdict = outer.misfit(solver, deadline)
+                if verdict.least > found.least:
+                    knots = Steps(np.r_[0.0, kept[1:]])
+                    found = replace(found, least=verdict.least, multipliers=verdict.multipliers, basis=knots)
+            if found.fits(slack) is not None:
+                return found
+            count *= 3
+        if self.entries > budget:
+            return found
+        exact = self.misfit(solver, deadline)
+        return exact if exact.table is None else replace(exact, table=self.by_unit(exact.table))
+
+    def keeping(self, kept: Ints) -> "Coupling":
+        """The program that may use only the anchors `kept`."""
+        first, last = np.searchsorted(kept, self.first), np.searchsorted(kept, self.last, side="right") - 1
+        return Coupling(first, last, len(kept), self.weights, self.levels)
+
+    def by_unit(self, table: Table) -> Table:
+        """Share each merged row's entries among its units, in proportion to their weights."""
+        kinds, anchors, mass = table
+        n, n_kinds = len(self.weights), len(self._merged.weights)
+        shares = sparse.csr_array(
+            (self.weights / self._merged.weights[self._kinds], (np.arange(n), self._kinds)),
+            shape=(n, n_kinds),
+        )
+        spread = (
+            shares @ sparse.csr_array((mass, (kinds, anchors.astype(int))), shape=(n_kinds, self.n_anchors))
+        ).tocoo()
+        return spread.row, spread.col.astype(float), spread.data
+
+    def _merging(self, kept: Ints) -> "Coupling":
+        """The program in which the anchors from one of `kept` to the next count as one."""
+        labels = np.r_[-1, np.searchsorted(kept[1:], np.arange(self.n_anchors), side="right"), len(kept)]
+        return Coupling(labels[self.first + 1], labels[self.last + 1], len(kept), self.weights, self.levels)
+
+    def _spread_anchors(self, count: int) -> Ints:
+        """The middle anchor that a single group would use, and others at equal steps of mass."""
+        ranks = np.clip(np.hstack([self.first, self.last]), 0, self.n_anchors - 1)
+        mass = np.bincount(ranks.ravel(), np.repeat(self.weights, ranks.shape[1]), self.n_anchors).cumsum()
+        shares = np.r_[(np.arange(count) + 0.5) / count, self.levels.mean()]
+        return np.unique(np.searchsorted(mass, shares * mass[-1]))
+
+    @property
+    def _steps(self) -> Steps:
+        return Steps(np.arange(self.n_anchors, dtype=float))
+
+    def _network(self) -> Network:
+        refuse_large_program(
+            self.entries,
+            f"A cell of {len(self.weights):,} units and {self.n_anchors:,} anchors",
+            "Use Pairwise(), or a Histogram() or Sieve() of low resolution.",
+        )
+        law = self._merged
+        if law.low.size > _CACHED_RANKS:
+            return Network.of(self._segments, self.n_anchors)
+        return _shared_network(np.stack([law.low, law.high]).tobytes(), len(self.levels), self.n_anchors)
+
+
+@lru_cache(maxsize=64)
+def _shared_network(ranks: bytes, width: int, n_anchors: int) -> Network:
+    """Paths and coefficients that occupy the same ranks or bins share one matrix."""
+    first, last = np.frombuffer(ranks).astype(int).reshape(2, -1, width)
+    return Network.of(Segments.of(first, last, n_anchors), n_anchors)

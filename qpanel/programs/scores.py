@@ -1,0 +1,115 @@
+"""The plain numeric twins of the programs: check a table, and score multipliers over every anchor."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from qpanel._typing import Floats, Ints
+from qpanel.ties import lowered, raised
+
+LP_TOLERANCE = 1e-7  # share of a cell's mass; a smaller misfit or violation counts as none
+_CHUNK_ENTRIES = 2_000_000
+
+
+class Basis(Protocol):
+    """Functions of the effect `a` from which multipliers are built."""
+
+    @property
+    def knots(self) -> Floats: ...
+
+    def weights(self, a: Floats) -> tuple[Ints, Floats]:
+        """For each `a`, the two knots that it draws on and their shares, along a new last axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Multipliers that keep a knot's value until the next knot, as in Section 6.2."""
+
+    knots: Floats
+    tolerance: float = 0.0
+
+    def weights(self, a: Floats) -> tuple[Ints, Floats]:
+        index = np.maximum(np.searchsorted(self.knots, raised(a, self.tolerance), side="right") - 1, 0)
+        return index[..., None], np.ones((*index.shape, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Hats:
+    """Multipliers that are linear between knots, as in Section 6.5."""
+
+    knots: Floats
+
+    def weights(self, a: Floats) -> tuple[Ints, Floats]:
+        position = np.interp(a, self.knots, np.arange(len(self.knots)))
+        left = np.minimum(position.astype(int), len(self.knots) - 2)
+        return np.stack([left, left + 1], axis=-1), np.stack(
+            [1 - (position - left), position - left], axis=-1
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Weighted units whose residuals count as at or below `a` from `low` up, and at or above it up to `high`.
+
+    Exact residuals have `low == high`. Widening them gives an outer program, and swapping the ends an inner one.
+    """
+
+    low: Floats
+    high: Floats
+    weights: Floats
+    levels: Floats
+    tolerance: float = 0.0
+
+    def moments(self, units: Ints, a: Floats) -> Floats:
+        """The weak and then the strict inequalities' terms for `units` at effects `a`, along a new last axis."""
+        below = lowered(self.low[units], self.tolerance) <= a[..., None]
+        above = raised(self.high[units], self.tolerance) >= a[..., None]
+        return np.concatenate([below - self.levels, above - (1 - self.levels)], axis=-1)
+
+    def own_anchors(self, knots: Floats) -> Floats:
+        """Each unit's own residuals, within the knots' range: the only other places where its score can peak."""
+        ends = self.low if self.low is self.high else np.hstack([self.low, self.high])
+        return np.clip(ends, knots[0], knots[-1])
+
+    def best_scores(self, basis: Basis, multipliers: Floats) -> Floats:
+        """Each unit's greatest score over all effects. `multipliers` is (knots, weak then strict)."""
+        n, width = self.low.shape
+        knots, best = basis.knots, np.empty(n)
+        constant = multipliers @ np.r_[self.levels, 1 - self.levels]
+        low, high = lowered(self.low, self.tolerance), raised(self.high, self.tolerance)
+        size = max(1, _CHUNK_ENTRIES // max(len(knots), 8 * width * width))
+        for start in range(0, n, size):
+            units = np.arange(start, min(start + size, n))
+            at_knots = np.zeros((len(units), len(knots))) - constant
+            for c in range(width):
+                at_knots += (low[units, c, None] <= knots) * multipliers[:, c]
+                at_knots += (high[units, c, None] >= knots) * multipliers[:, width + c]
+            own = self.low[units] if self.low is self.high else np.hstack([self.low[units], self.high[units]])
+            own = np.where(np.isfinite(own), own, knots[0])
+            if isinstance(basis, Hats):
+                own = np.clip(own, knots[0], knots[-1])
+            index, shares = basis.weights(own)
+            at_own = (
+                (multipliers[index] * shares[..., None]).sum(axis=-2) * self.moments(units[:, None], own)
+            ).sum(-1)
+            best[units] = np.maximum(at_knots.max(axis=1), at_own.max(axis=1))
+        return best
+
+    def proved_misfit(self, basis: Basis, multipliers: Floats) -> float:
+        """A lower bound on the misfit that holds for any nonnegative multipliers."""
+        return 1 - float(self.weights @ np.maximum(1 + self.best_scores(basis, multipliers), 0))
+
+    def table_errors(self, basis: Basis | None, units: Ints, a: Floats, mass: Floats) -> tuple[float, float]:
+        """The mass that a table leaves unplaced, and the total by which it breaks its other constraints.
+
+        Without a basis, every distinct effect must be a quantile of its own group.
+        """
+        placed = np.bincount(units, mass, len(self.weights))
+        broken = float(np.maximum(placed - self.weights, 0).sum() + np.maximum(-mass, 0).sum())
+        if len(mass):
+            index, shares = (basis or Steps(np.unique(a))).weights(a)
+            terms = self.moments(units, a) * mass[:, None]
+            sums = [np.bincount(index.ravel(), (shares * column[:, None]).ravel()) for column in terms.T]
+            broken += float(np.maximum(-np.min(sums, axis=0), 0).sum())
+        return float(np.maximum(self.weights - placed, 0).sum()), broken

@@ -1,0 +1,167 @@
+"""The only file that calls solvers. Nothing that they return is used before it is checked."""
+
+import math
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from qpanel._typing import Floats
+from qpanel.errors import InputError, SolverError
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},
+    "HIGHS": {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Maximise `gain @ x` over `x >= 0` with `rows @ x <= limits` and `balances @ x == totals`."""
+
+    gain: Floats
+    rows: sparse.csr_array
+    limits: Floats
+    balances: sparse.csr_array
+    totals: Floats
+
+
+def check_solver(name: str) -> None:
+    """Refuse a solver that CVXPY does not have."""
+    if name not in _OPTIONS:
+        import cvxpy as cp
+
+        if name not in cp.installed_solvers():
+            raise InputError(f"The solver {name!r} is not installed. Choose from {cp.installed_solvers()}.")
+
+
+def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iterator[tuple[Floats, Floats]]:
+    """Candidate solutions and the multipliers of `rows`: from `solver`, and then from the other one.
+
+    The caller checks each and stops at the first that passes.
+    """
+    import cvxpy as cp
+
+    for name in (solver, "HIGHS" if solver == "CLARABEL" else "CLARABEL"):
+        options = dict(_OPTIONS.get(name, {}))
+        if time.time() >= deadline:
+            return
+        if math.isfinite(deadline) and name in _OPTIONS:
+            options["time_limit"] = max(deadline - time.time(), 0.01)
+        # A fresh problem each time, because CVXPY keeps old values after a failure.
+        x = cp.Variable(len(program.gain), nonneg=True)
+        constraints = [program.rows @ x <= program.limits]
+        if len(program.totals):
+            constraints.append(program.balances @ x == program.totals)
+        problem = cp.Problem(cp.Maximize(program.gain @ x), constraints)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about inaccuracy, which the caller's check settles
+                problem.solve(solver=name, **options)
+        except (cp.SolverError, ValueError):  # CVXPY raises the second for a status it cannot unpack
+            continue
+        values, duals = x.value, constraints[0].dual_value
+        usable = (
+            problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and values is not None and duals is not None
+        )
+        if usable and np.isfinite(values).all() and np.isfinite(duals).all():
+            yield np.maximum(values, 0), np.maximum(np.atleast_1d(duals), 0)
+
+
+class _Simplex(threading.local):
+    """HiGHS on the search's small dense programs. It keeps the last one loaded, to start warm."""
+
+    def __init__(self) -> None:
+        self.highs = highspy.Highs()
+        self.loaded: tuple[Any, Any] = (None, None)
+        settings = {
+            "output_flag": False,
+            "presolve": "off",
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-10,
+            "small_matrix_value": 1e-12,
+        }
+        for name, value in settings.items():
+            self.highs.setOptionValue(name, value)
+
+    def load(self, normals: Floats, bounds: Floats) -> None:
+        m, k = normals.shape
+        self.highs.clearModel()
+        self.highs.addVars(k, np.full(k, -np.inf), np.full(k, np.inf))
+        row, column = np.nonzero(normals)
+        starts = np.searchsorted(row, np.arange(m)).astype(np.int32)
+        self.highs.addRows(
+            m, np.full(m, -np.inf), bounds, len(row), starts, column.astype(np.int32), normals[row, column]
+        )
+        self.loaded = (normals, bounds)
+
+    def run(self, gain: Floats, normals: Floats, bounds: Floats) -> Floats | None:
+        self.highs.changeColsCost(len(gain), np.arange(len(gain), dtype=np.int32), -gain)
+        self.highs.run()
+        if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        solution = self.highs.getSolution()
+        point, prices = np.array(solution.col_value), np.maximum(-np.array(solution.row_dual), 0)
+        room = bounds - normals @ point
+        size = 1 + np.abs(point).max()
+        proved = (
+            room.min() >= -2e-10 * size
+            and np.abs(prices @ normals - gain).max() <= 1e-9 * (1 + prices.sum())
+            and prices @ room <= 1e-9 * size * (1 + prices.sum())
+        )
+        return point if proved else None
+
+
+_simplex = _Simplex()
+
+
+def best_vertex(gain: Floats, normals: Floats, bounds: Floats) -> Floats | None:
+    """A maximiser of `gain @ x` over a nonempty `{normals @ x <= bounds}`, proved by its dual.
+
+    `None` means that `best_ray` has a direction along which the gain grows without end.
+    """
+    if not gain.any():
+        raise ValueError("The gain must not be zero.")
+    if not len(bounds):
+        return None
+    gain = gain / np.abs(gain).max()
+    if _simplex.loaded[0] is not normals or _simplex.loaded[1] is not bounds:
+        _simplex.load(normals, bounds)
+    point = _simplex.run(gain, normals, bounds)
+    if point is not None:
+        return point
+    if best_ray(gain, normals) is not None:
+        return None
+    for method in ("simplex", "ipm"):
+        _simplex.load(normals, bounds)
+        _simplex.highs.setOptionValue("solver", method)
+        point = _simplex.run(gain, normals, bounds)
+        _simplex.highs.setOptionValue("solver", "choose")
+        if point is not None:
+            return point
+    raise SolverError(
+        "HiGHS found no optimum that passed its check. Try rescaling or dropping near-collinear regressors."
+    )
+
+
+def best_ray(gain: Floats, normals: Floats) -> Floats | None:
+    """A direction with `normals @ d <= 0` and `gain @ d > 0`, if there is one."""
+    k = len(gain)
+    gain = gain / np.abs(gain).max()
+    sizes = np.abs(normals).max(axis=1, initial=0)
+    rows = np.vstack([normals[sizes > 0] / sizes[sizes > 0, None], np.eye(k), -np.eye(k)])
+    bounds = np.r_[np.zeros(len(rows) - 2 * k), np.ones(2 * k)]
+    _simplex.load(rows, bounds)
+    ray = _simplex.run(gain, rows, bounds)
+    return ray if ray is not None and gain @ ray > 1e-9 else None
+
+
+def forget() -> None:
+    """Drop the warm start, so that what follows does not depend on what came before."""
+    _simplex.loaded = (None, None)

@@ -1,0 +1,85 @@
+"""Laws and samples as tables."""
+
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import qpanel as qp
+
+CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "reference.json").read_text())}
+
+
+def number(text):
+    return float(Fraction(text))
+
+
+def law_table(law):
+    """A law, given as paths with keys x, y and w, as a long table."""
+    rows = []
+    for path in law:
+        for outcome, weight in zip(path["y"], path["w"], strict=True):
+            unit = len({row["id"] for row in rows[-1:]}) and rows[-1]["id"] + 1
+            for t, (y, x) in enumerate(zip(outcome, path["x"], strict=True)):
+                rows.append(
+                    {"id": unit, "t": t, "y": y, "w": weight, **{f"x{j + 1}": v for j, v in enumerate(x)}}
+                )
+    return pd.DataFrame(rows)
+
+
+def law_model(law, **keywords):
+    table = law_table(law) if isinstance(law, list) else law
+    regressors = [name for name in table.columns if name.startswith("x")]
+    return qp.PanelQuantileModel(table, "y", regressors, "id", "t", weights="w", population=True, **keywords)
+
+
+def case_model(name):
+    return law_model(CASES[name]["law"])
+
+
+def random_law(rng, periods, k=1, paths=1, outcomes=4, spread=4):
+    """Small integers, so that ties are everywhere."""
+    law = []
+    while len(law) < paths:
+        x = rng.integers(0, 3 if k == 1 else 2, (periods, k))
+        if np.ptp(x, axis=0).any() and all(x.tolist() != path["x"] for path in law):
+            y = rng.integers(-spread, spread + 1, (outcomes, periods))
+            law.append({"x": x.tolist(), "y": y.tolist(), "w": rng.integers(1, 4, outcomes).tolist()})
+    return law
+
+
+def normal_panel(seed, n, periods, q=0.5, regressor="binary", slope=1.0):
+    """A sample in which the model holds with time effects 0, 0.2, 0.4, ..."""
+    from scipy.stats import norm
+
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, 2, (n, periods)) if regressor == "binary" else rng.normal(size=(n, periods))
+    effect = 0.5 * x.mean(axis=1, keepdims=True) + rng.normal(size=(n, 1))
+    y = slope * x + 0.2 * np.arange(periods) + effect + rng.normal(size=(n, periods)) - norm.ppf(q)
+    return long_table(y=y, x=x)
+
+
+def long_table(**columns):
+    n, periods = next(iter(columns.values())).shape
+    keys = {"id": np.repeat(np.arange(n), periods), "t": np.tile(np.arange(periods), n)}
+    return pd.DataFrame(
+        {**keys, **{name: np.broadcast_to(values, (n, periods)).ravel() for name, values in columns.items()}}
+    )
+
+
+def sample_model(table, formula="y ~ x + TimeEffects", **keywords):
+    return qp.PanelQuantileModel.from_formula(formula, table, "id", "t", **keywords)
+
+
+def wage_model(formula="lwage ~ union + TimeEffects", **keywords):
+    return qp.PanelQuantileModel.from_formula(
+        formula, qp.datasets.load_wage_panel(), "nr", "year", **keywords
+    )
+
+
+def ends(result, name="b1"):
+    """The outer bounds of one coefficient."""
+    intervals = result.project(name).intervals
+    return intervals[0][0], intervals[-1][1]
