@@ -1,0 +1,1 @@
+"""Criteria: what is asked of the residuals in each cell."""

@@ -1,0 +1,291 @@
+"""Checks: conditions on a whole cell that need a program, and the regions over which an answer carries."""
+
+import hashlib
+import itertools
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qpanel import limits
+from qpanel._typing import Bools, Floats, Ints
+from qpanel.criteria.residuals import Stack
+from qpanel.errors import SolverError
+from qpanel.programs.closed_form import Order, Tariff, least_prices
+from qpanel.programs.coupling import Coupling
+from qpanel.programs.scores import Basis, Law, Steps
+from qpanel.programs.verdict import Table, Verdict
+from qpanel.sets.polyhedron import Polyhedron, extreme_points
+from qpanel.ties import anchor_spans, raised
+
+_OPTIMAL_PROOF_ENTRIES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The residuals near `point`: each coordinate shifted by up to `reach`, and a box for what is not a shift.
+
+    An `inside` window scores each unit at its worst, so that a fit holds throughout; any other at its best, so
+    that a misfit does. `dropped` (weak, strict by coordinate) lets a shift run without end: a cone.
+    """
+
+    stack: Stack
+    point: Floats
+    reach: float = 0.0
+    inside: bool = False
+    dropped: Bools | None = None
+    boxed: bool = False
+
+    @cached_property
+    def radius(self) -> Floats:
+        """Half-widths of the box, each moving a typical residual by its share of `reach`."""
+        stack = self.stack
+        sizes = np.tensordot(stack.weights, np.abs(stack.deviations), 1).max(axis=0)
+        return self.reach / (len(sizes) * np.maximum(sizes, 0.02))
+
+    @cached_property
+    def extremes(self) -> tuple[Floats, Floats]:
+        """Each residual's least and greatest value over the box, before any shift."""
+        values = self.stack.at(self.point)
+        spread = np.abs(self.stack.deviations) @ self.radius if self.boxed else 0.0
+        return values - spread, values + spread
+
+    @cached_property
+    def ends(self) -> tuple[Floats, Floats]:
+        """From where each residual counts as at or below the effect, and up to where as at or above it."""
+        low, high = self.extremes[0] - self.reach, self.extremes[1] + self.reach
+        if self.inside:
+            return high, low
+        if self.dropped is None:
+            return low, high
+        return np.where(self.dropped[0], -np.inf, low), np.where(self.dropped[1], np.inf, high)
+
+    def rates(self, units: Ints, coordinate: int) -> Floats:
+        """How fast `extremes` fall as each coefficient rises, while it stays in the box."""
+        return (
+            self.stack.slopes[[coordinate] * len(units)]
+            if self.boxed
+            else self.stack.gradients(units, coordinate)
+        )
+
+    def region(self, rows: list[tuple[Floats, Floats]]) -> Polyhedron:
+        """The coefficients in the box with `normals @ (x - point) <= room` for each (normals, room)."""
+        region = Polyhedron.whole(len(self.point))
+        for normals, room in rows:
+            if len(room) and self.boxed or not len(self.stack.varying) and len(room):
+                normals, room = normals[:1], room.min(keepdims=True)
+            elif len(room) > 8:
+                keep = extreme_points(np.column_stack([normals[:, self.stack.varying], room]))
+                normals, room = normals[keep], room[keep]
+            region &= Polyhedron(normals, room)
+        if self.boxed:
+            region &= Polyhedron.between(
+                np.eye(len(self.point))[self.stack.varying], -self.radius, self.radius
+            )
+        moves = np.abs(region.normals).max(axis=1, initial=0) > 1e-13
+        normals = region.normals[moves]
+        return Polyhedron(normals, region.bounds[moves] + normals @ self.point).merged()
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a decision is for, and what it may cost."""
+
+    slack: float = 0.0
+    deadline: float = math.inf
+    budget: int = limits.MAX_PROGRAM_ENTRIES
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """A table or multipliers for one stack, on `law`'s scale: standard units, unless `in_labels`."""
+
+    stack: Stack
+    law: Law
+    basis: Basis | None
+    table: Table | None = None
+    multipliers: Floats | None = None
+    in_labels: bool = False
+
+
+@dataclass(eq=False)
+class Check(ABC):
+    """One condition on one stack."""
+
+    stack: Stack
+    solver: str
+    finite: ClassVar[bool] = True  # only orderings matter, so an answer holds on a whole face and along cones
+
+    @property
+    def boxed(self) -> bool:
+        """Whether answers carry only over a box of the varying coefficients."""
+        return bool(len(self.stack.varying)) and not (self.finite and self.stack.keeps_order)
+
+    def window(
+        self, point: Floats, reach: float = 0.0, inside: bool = False, dropped: Bools | None = None
+    ) -> Window:
+        return Window(self.stack, point, reach, inside, dropped, self.boxed)
+
+    @abstractmethod
+    def judge(self, window: Window, effort: Effort) -> Verdict:
+        """Bounds on the misfit: an upper one for an inside window, a lower one for any other, both at a point."""
+
+    @abstractmethod
+    def region(self, window: Window) -> Polyhedron:
+        """Where the window's answer holds: closed for an inside window, and open for any other."""
+
+    @abstractmethod
+    def misfit(self, point: Floats) -> float:
+        """The exact misfit."""
+
+    @abstractmethod
+    def proof(self, point: Floats, fits: bool) -> Proof:
+        """The table that shows a fit, or the multipliers that show there is none."""
+
+
+@dataclass(eq=False)
+class CouplingCheck(Check):
+    """Some table of units by effects makes each effect a quantile of every coordinate (Section 6.1)."""
+
+    order_reduction: bool = False
+    _seen: dict[bytes, Verdict] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_seen": {}}
+
+    def ranks(self, window: Window) -> tuple[Ints, Ints, Floats]:
+        return anchor_spans(*window.ends, self.stack.scale.tolerance)
+
+    def coupling(self, window: Window) -> tuple[Coupling, Floats]:
+        first, last, anchors = self.ranks(window)
+        return Coupling(first, last, len(anchors), self.stack.weights, self.stack.levels), anchors
+
+    def judge(self, window: Window, effort: Effort) -> Verdict:
+        coupling, anchors = self.coupling(window)
+        if is_closed_form(self.stack):
+            return pair_verdict(
+                Law(coupling.first * 1.0, coupling.last * 1.0, coupling.weights, coupling.levels), window
+            )
+        if self.order_reduction and not window.reach and window.dropped is None:
+            kept = np.flatnonzero(ordered_anchors(self.stack, window.point, anchors))
+            if not len(kept):
+                return Verdict(least=1.0)
+            coupling = coupling.keeping(kept)
+        key = hashlib.blake2b(np.stack([coupling.first, coupling.last]).tobytes(), digest_size=16).digest()
+        key += repr((coupling.n_anchors, effort.slack, effort.budget)).encode()
+        if key not in self._seen:  # equal orderings are the same program
+            verdict = coupling.decide(effort.slack, self.solver, effort.deadline, effort.budget)
+            if verdict.fits(effort.slack) is None:
+                return verdict
+            self._seen[key] = Verdict(verdict.least, verdict.most)
+        return self._seen[key]
+
+    def region(self, window: Window) -> Polyhedron:
+        """Keep every comparison that the table relies on, or every one that the multipliers rule out."""
+        (least, greatest), (low, high) = window.extremes, window.ends
+        rows = []
+        for s, t in itertools.permutations(range(self.stack.width), 2):
+            order = np.argsort(least[:, t] if window.inside else greatest[:, t], kind="stable")
+            # The first unit whose coordinate t counts as at or above each unit's coordinate s.
+            position = np.searchsorted(raised(high[order, t], self.stack.scale.tolerance), low[:, s])
+            if window.inside:
+                i = np.flatnonzero(position < len(order))
+                j = order[position[i]]
+                rows.append((window.rates(j, t) - window.rates(i, s), least[j, t] - greatest[i, s]))
+            else:
+                i = np.flatnonzero(position > 0)
+                j = order[position[i] - 1]
+                rows.append((window.rates(i, s) - window.rates(j, t), least[i, s] - greatest[j, t]))
+        return window.region(rows)
+
+    def misfit(self, point: Floats) -> float:
+        window = self.window(point)
+        if is_closed_form(self.stack):
+            return self.judge(window, Effort()).least
+        return exact_misfit(self.coupling(window)[0].misfit(self.solver))
+
+    def delta(self, point: Floats) -> float:
+        """The criterion of Section 6.2. It is too small to decide on, so the misfit decides whether it is zero."""
+        window = self.window(point)
+        if self.judge(window, Effort()).fits(0.0):
+            return 0.0
+        coupling = self.coupling(window)[0]
+        if coupling.first.size > 200:
+            return coupling.delta(self.solver)[0]
+        parts = (coupling.first, coupling.weights, coupling.levels)
+        return _small_delta(
+            *(tuple(part.ravel().tolist()) for part in parts), coupling.n_anchors, self.solver
+        )
+
+    def proof(self, point: Floats, fits: bool) -> Proof:
+        coupling, anchors = self.coupling(self.window(point))
+        values, stack = self.stack.at(point), self.stack
+        return coupling_proof(
+            stack,
+            Law(values, values, stack.weights, stack.levels, stack.scale.tolerance),
+            coupling,
+            anchors,
+            fits,
+            self.solver,
+        )
+
+
+@lru_cache(maxsize=4096)
+def _small_delta(
+    ranks: tuple[int, ...], weights: tuple[float, ...], levels: tuple[float, ...], n_anchors: int, solver: str
+) -> float:
+    """A profile meets the same orderings again and again."""
+    first = np.reshape(ranks, (len(weights), len(levels)))
+    return Coupling(first, first, n_anchors, np.array(weights), np.array(levels)).delta(solver)[0]
+
+
+def coupling_proof(
+    stack: Stack, law: Law, coupling: Coupling, anchors: Floats, fits: bool, solver: str
+) -> Proof:
+    if not fits and coupling.first.size <= 3000 and coupling.entries <= _OPTIMAL_PROOF_ENTRIES:
+        return Proof(stack, law, Steps(anchors, law.tolerance), multipliers=coupling.delta(solver)[1])
+    verdict = coupling.decide(0.0, solver, math.inf, limits.MAX_PROGRAM_ENTRIES)
+    if fits and verdict.fits(0.0) and verdict.table is not None:
+        units, positions, mass = verdict.table
+        return Proof(stack, law, None, table=(units, anchors[positions.astype(int)], mass))
+    if not fits and verdict.fits(0.0) is False and verdict.basis is not None:
+        basis = Steps(anchors[verdict.basis.knots.astype(int)], law.tolerance)
+        return Proof(stack, law, basis, multipliers=verdict.multipliers)
+    raise SolverError("No solver gave a certificate that passed its check, or the cell is too large for one.")
+
+
+def exact_misfit(verdict: Verdict) -> float:
+    if not verdict.is_tight:
+        raise SolverError("Neither Clarabel nor HiGHS gave a misfit that passed its check.")
+    return 0.0 if verdict.fits(0.0) else round((verdict.least + verdict.most) / 2, 10)
+
+
+def is_closed_form(stack: Stack) -> bool:
+    """The closed form is complete for two coordinates at one level, and only then."""
+    return stack.width == 2 and stack.levels[0] == stack.levels[1]
+
+
+def pair_verdict(law: Law, window: Window) -> Verdict:
+    """The closed form's bound on the misfit over a window."""
+    tariff = Tariff.pairwise(*law.levels)
+    orders = [Order(law.high[:, s], law.low[:, 1 - s], law.weights, tariff) for s in (0, 1)]
+    misfit = max(1 - float(least_prices(orders, law.tolerance)[0].min()), 0.0)
+    if not window.reach and window.dropped is None:
+        return Verdict(misfit, misfit)
+    return Verdict(most=misfit) if window.inside else Verdict(least=misfit)
+
+
+def ordered_anchors(stack: Stack, point: Floats, anchors: Floats) -> Bools:
+    """The effects at which no quantile of an outcome lies above a higher one (Section 8.6)."""
+    allowed = np.ones(len(anchors), dtype=bool)
+    if stack.keeps_order:
+        values, loadings = stack.at(point)[0], np.r_[point, 1.0][stack.gauges]
+        for s, t in itertools.permutations(range(stack.width), 2):
+            if stack.periods[s] == stack.periods[t] and stack.levels[s] < stack.levels[t]:
+                # Each side is the outcome, less the first unit's, whose residual equals the anchor.
+                lower, upper = ((anchors - values[c]) / loadings[c] for c in (s, t))
+                allowed &= lower <= raised(upper, 4 * stack.scale.tolerance / loadings.min())
+    return allowed

@@ -1,0 +1,22 @@
+"""The crossing inequalities."""
+
+from dataclasses import dataclass
+
+from qpanel.criteria.base import Conditions, Screening
+from qpanel.criteria.residuals import Stack
+from qpanel.criteria.screens import Screen, all_orders
+from qpanel.programs.closed_form import Tariff
+
+
+@dataclass(frozen=True)
+class Crossing(Screening):
+    """An outer set from `P(R_s <= v < R_t) <= max(q_s, 1 - q_t)` at every threshold `v` (Sections 3.1 and 8.4).
+
+    Its misfit is the excess of that probability over its bound, as a share of the room above the bound.
+    """
+
+    def conditions(self, stack: Stack) -> Conditions:
+        return Conditions(self.inference_screens(stack), [])
+
+    def inference_screens(self, stack: Stack) -> list[Screen]:
+        return all_orders(stack, Tariff.crossing, lambda s, t: True)

@@ -1,0 +1,140 @@
+"""The histogram criterion."""
+
+import math
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+
+import numpy as np
+
+from qpanel._typing import Floats, Ints
+from qpanel.criteria.base import Conditions, Criterion
+from qpanel.criteria.checks import CouplingCheck, Proof, Window, coupling_proof
+from qpanel.criteria.formulation import Formulation
+from qpanel.criteria.residuals import Residuals, Stack
+from qpanel.criteria.screens import all_orders
+from qpanel.data.design import Scale
+from qpanel.errors import InputError
+from qpanel.programs.scores import Law
+from qpanel.programs.solvers import check_solver
+from qpanel.programs.verdict import refuse_large_program
+from qpanel.sets.objective import PLAIN
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.ties import raised
+
+LOWER_RESOLUTION = "Lower the resolution, or use FiniteDual(), which is the limit of all resolutions."
+
+
+def check_resolution(resolution: object, name: str) -> None:
+    if isinstance(resolution, bool) or not isinstance(resolution, Integral) or int(resolution) < 1:
+        raise InputError(f"{name}(resolution=...) must be a whole number of 1 or more, not {resolution!r}.")
+    steps = 2.0 ** min(int(resolution), 200)
+    refuse_large_program(
+        32 * steps, f"{name}(resolution={resolution}), with 2**{resolution} steps,", LOWER_RESOLUTION
+    )
+
+
+@dataclass(frozen=True)
+class Histogram(Criterion):
+    """The finite dual on bin labels `floor(2**resolution * H((residual - loc) / scale))` (Section 6.4).
+
+    `H(r) = 1/2 + arctan(r) / pi`. One map serves all periods and coefficients, so each resolution gives an outer
+    set that holds the next. By default `loc` is the outcome's median and `scale` half its interquartile range.
+    `center=False` bins `y - x'b` itself, as the paper does; the set is then often unbounded.
+    """
+
+    resolution: int = 5
+    loc: float | None = None
+    scale: float | None = None
+    center: bool = True
+    solver: str = "CLARABEL"
+
+    def __post_init__(self) -> None:
+        check_resolution(self.resolution, "Histogram")
+        check_solver(self.solver)
+        if self.loc is not None and not (isinstance(self.loc, Real) and math.isfinite(self.loc)):
+            raise InputError(f"Histogram(loc=...) must be a finite number, not {self.loc!r}.")
+        if self.scale is not None and not (isinstance(self.scale, Real) and 0 < self.scale < math.inf):
+            raise InputError(f"Histogram(scale=...) must be a positive number, not {self.scale!r}.")
+
+    def value(self, residuals: Residuals) -> float:
+        return self._check(residuals.stack).delta(residuals.point)
+
+    def conditions(self, stack: Stack) -> Conditions:
+        patterns = min(2.0**stack.width, len(stack.y) * (stack.width + 1))
+        entries = patterns * 2**self.resolution * (2 * stack.width + 4)
+        if self.resolution > 8:  # below that, a large cell is decided by coarser programs
+            refuse_large_program(
+                entries, f"{self.describe()} on {stack.width} residuals a unit", LOWER_RESOLUTION
+            )
+        screens = []
+        plain = np.flatnonzero(stack.gauges == PLAIN)
+        if self.center and (len(plain) == 2 or stack.keeps_order):
+            # Centred shifts sum to zero. Past this gap one period lies wholly above `loc` and another below.
+            furthest = float(np.abs(stack.y[:, plain] - self._map(stack.scale)[0]).max())
+            gap = 2 * (len(plain) + 1) * furthest + 1 if len(plain) else 0.0
+            screens = [
+                replace(screen, allowance=gap)
+                for screen in all_orders(stack, None, lambda s, t: False)
+                if screen.first in plain and screen.second in plain
+            ]
+        return Conditions(screens, [self._check(stack)])
+
+    def centres(self) -> bool:
+        return self.center
+
+    def describe(self) -> str:
+        return f"Histogram({self.resolution})"
+
+    def notes(self, formulation: Formulation) -> list[str]:
+        scale = formulation.design.scale
+        loc, spread = self._map(scale)
+        return [
+            f"Residuals{', centred within the unit,' * self.center} fall in {2**self.resolution} arctangent bins "
+            f"with location {scale.origin + scale.unit * loc:.4g} and scale {scale.unit * spread:.4g}."
+        ]
+
+    def _map(self, scale: Scale) -> tuple[float, float]:
+        """The location and scale of the bins, in standard units."""
+        loc = 0.0 if self.loc is None else (self.loc - scale.origin) / scale.unit
+        return loc, scale.spread if self.scale is None else self.scale / scale.unit
+
+    def _check(self, stack: Stack) -> "_BinCheck":
+        loc, spread = self._map(stack.scale)
+        count = 2**self.resolution
+        edges = loc + spread * np.tan(np.pi * (np.arange(1, count) / count - 0.5))
+        return _BinCheck(stack, self.solver, edges=np.r_[-np.inf, edges, np.inf])
+
+
+@dataclass(eq=False)
+class _BinCheck(CouplingCheck):
+    """The same program with labels for ranks. Only occupied bins get a row, and every label is an anchor."""
+
+    edges: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def ranks(self, window: Window) -> tuple[Ints, Ints, Floats]:
+        tolerance = self.stack.scale.tolerance
+        first, last = (
+            np.searchsorted(self.edges[1:-1], raised(end, tolerance), side="right") for end in window.ends
+        )
+        return first, last, np.arange(len(self.edges) - 1.0)
+
+    def region(self, window: Window) -> Polyhedron:
+        """Keep every residual within the labels that the answer assumed."""
+        first, last, _ = self.ranks(window)
+        bottom, top = (last, first) if window.inside else (first, last)
+        # Bins are closed below, and a residual that ties with an edge lies on it.
+        sliver = 3 * self.stack.scale.tolerance
+        floors = self.edges[bottom] - sliver * (not window.inside)
+        ceilings = self.edges[top + 1] - sliver * window.inside
+        (least, greatest), rows = window.extremes, []
+        for c in range(self.stack.width):
+            for sign, room in ((1, least[:, c] - floors[:, c]), (-1, ceilings[:, c] - greatest[:, c])):
+                units = np.flatnonzero(np.isfinite(room))
+                rows.append((sign * window.rates(units, c), room[units]))
+        return window.region(rows)
+
+    def proof(self, point: Floats, fits: bool) -> Proof:
+        coupling, anchors = self.coupling(self.window(point))
+        labels = coupling.first.astype(float)
+        law = Law(labels, labels, self.stack.weights, self.stack.levels)
+        return replace(coupling_proof(self.stack, law, coupling, anchors, fits, self.solver), in_labels=True)

@@ -1,0 +1,117 @@
+"""A cell's residuals: as functions of the coefficients, and at one value of them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpanel._typing import Floats, Ints
+from qpanel.data.design import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """One cell at one value of the coefficients, as a `Criterion` sees it.
+
+    Attributes
+    ----------
+    values
+        (units, coordinates) residuals in the outcome's units. A coordinate is a period, or in the loading
+        model a period and a quantile. Regressors are centred within the unit, which the effect absorbs.
+    weights
+        The units' shares of the cell.
+    levels
+        The quantile that the effect must be, for each coordinate.
+    tolerance
+        Two values this close are tied.
+    """
+
+    stack: "Stack"
+    point: Floats
+
+    @property
+    def values(self) -> Floats:
+        return self.stack.scale.origin + self.stack.scale.unit * self.stack.at(self.point)
+
+    @property
+    def weights(self) -> Floats:
+        return self.stack.weights
+
+    @property
+    def levels(self) -> Floats:
+        return self.stack.levels
+
+    @property
+    def tolerance(self) -> float:
+        scale = self.stack.scale
+        return scale.unit * scale.tolerance + 4 * float(np.spacing(abs(scale.origin)))
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Residuals `y - slopes @ x - deviations @ x[varying]` of one cell, in standard units.
+
+    Where nothing varies, as on an exact path, the coefficients only shift whole coordinates.
+    """
+
+    cell: int
+    y: Floats  # (units, coordinates)
+    slopes: Floats  # (coordinates, coefficients), shared by all units
+    deviations: Floats  # (units, coordinates, varying)
+    varying: Ints
+    weights: Floats
+    levels: Floats
+    gauges: Ints  # for each coordinate, the coefficient that multiplies its outcome, or -1
+    periods: Ints  # for each coordinate, its column in the cell's rows
+    scale: Scale
+
+    @property
+    def width(self) -> int:
+        return len(self.levels)
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether the units' order within each coordinate is the same at all coefficients."""
+        return all(column in self.gauges for column in self.varying)
+
+    def at(self, point: Floats) -> Floats:
+        shifted = self.y - self.slopes @ point
+        return shifted - self.deviations @ point[self.varying] if len(self.varying) else shifted
+
+    def gradients(self, units: Ints, coordinate: int) -> Floats:
+        """How fast some units' residuals fall as each coefficient rises."""
+        rates = np.tile(self.slopes[coordinate], (len(units), 1))
+        rates[:, self.varying] += self.deviations[units, coordinate]
+        return rates
+
+    def select(self, coordinates: list[int]) -> "Stack":
+        deviations = self.deviations[:, coordinates]
+        varies = deviations.any(axis=(0, 1))
+        return replace(
+            self,
+            y=self.y[:, coordinates],
+            slopes=self.slopes[coordinates],
+            deviations=deviations[:, :, varies],
+            varying=self.varying[varies],
+            levels=self.levels[coordinates],
+            gauges=self.gauges[coordinates],
+            periods=self.periods[coordinates],
+        )
+
+    def without(self, columns: Ints) -> "Stack":
+        """The stack in which some coefficients move nothing."""
+        slopes, varies = self.slopes.copy(), ~np.isin(self.varying, columns)
+        slopes[:, columns] = 0
+        return replace(
+            self, slopes=slopes, deviations=self.deviations[:, :, varies], varying=self.varying[varies]
+        )
+
+
+def split_regressors(x: Floats, weights: Floats, tolerances: Floats) -> tuple[Floats, Floats, Ints]:
+    """(units, coordinates, columns) regressors as shared slopes, deviations, and the columns that deviate."""
+    varying = np.flatnonzero((np.abs(x - x[0]) > tolerances).any(axis=(0, 1)))
+    slopes = x[0].copy()
+    if len(varying):
+        slopes[:, varying] = np.tensordot(weights, x[:, :, varying], 1)
+    deviations = x[:, :, varying] - slopes[:, varying]
+    deviations[:, np.abs(deviations).max(axis=0) <= tolerances[varying]] = 0
+    return slopes, deviations, varying

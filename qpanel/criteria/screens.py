@@ -1,0 +1,152 @@
+"""Screens: conditions on two coordinates that only get easier as one is lowered against the other.
+
+Each is therefore a half-space in the coefficients, exactly so where the regressors' change is constant in the
+cell. Elsewhere a box of coefficients gives an outer and an inner half-space, by scoring each unit at its most
+or its least favourable residual over the box (the interval envelope of Appendix B.8).
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpanel._typing import Floats, Ints
+from qpanel.criteria.residuals import Stack
+from qpanel.programs.closed_form import PRICE_TOLERANCE, Order, Tariff, least_prices, least_shifts
+from qpanel.sets.objective import PLAIN
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.ties import raised
+
+TariffRule = Callable[[float, float], Tariff]
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A range for each coefficient.
+
+    Far from the origin, residuals and coefficients are first divided by `divisor @ x`, which no comparison
+    notices. The ranges then bound those ratios, and the outcome is scaled by between zero and `shrink`.
+    """
+
+    centre: Floats
+    radius: Floats
+    divisor: Floats | None = None
+    shrink: float = 1.0
+
+    @classmethod
+    def at(cls, point: Floats) -> "Box":
+        return cls(point, np.zeros(len(point)))
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """Coordinate `second` must not lie too far above `first`; without a tariff, their supports must meet."""
+
+    stack: Stack
+    first: int
+    second: int
+    tariff: Tariff | None
+    essential: bool = True  # False when a check on the same cell implies it, and it only saves work
+    allowance: float = 0.0  # how far apart the supports may be
+
+    @property
+    def normal(self) -> Floats:
+        return self.stack.slopes[self.second] - self.stack.slopes[self.first]
+
+    @cached_property
+    def _deviating(self) -> Ints:
+        if not len(self.stack.varying):
+            return self.stack.varying
+        return self.stack.varying[self.stack.deviations[:, [self.first, self.second]].any(axis=(0, 1))]
+
+    @cached_property
+    def gauge(self) -> int:
+        """A loading that only rescales both residuals, and so leaves the screen an exact half-space."""
+        first, second = self.stack.gauges[[self.first, self.second]]
+        return (
+            int(first)
+            if first == second and self._deviating.tolist() == [first] and not self.allowance
+            else PLAIN
+        )
+
+    @property
+    def varying(self) -> Ints:
+        """The coefficients on which the half-space depends."""
+        return self._deviating if self.gauge == PLAIN else self._deviating[:0]
+
+    def order(self, box: Box, favour: int) -> tuple[Floats, Floats]:
+        """Both residuals, less their shared slopes: at their best (`favour=1`) or worst (`-1`) over the box."""
+        stack, sides = self.stack, []
+        for coordinate, sign, allowance in (
+            (self.first, favour, 0.0),
+            (self.second, -favour, self.allowance),
+        ):
+            deviations, y = stack.deviations[:, coordinate], stack.y[:, coordinate] - allowance
+            if self.gauge != PLAIN:
+                y = -deviations[:, stack.varying == self.gauge][:, 0]
+            elif len(self.varying):
+                if box.divisor is not None:
+                    y = sign * np.maximum(sign * y * box.shrink, 0)
+                y = (
+                    y
+                    - deviations @ box.centre[stack.varying]
+                    + np.abs(deviations) @ (sign * box.radius[stack.varying])
+                )
+            sides.append(y)
+        return sides[0], sides[1]
+
+    def order_at(self, point: Floats) -> tuple[Floats, Floats]:
+        first, second = self.order(Box.at(point), 1)
+        return first, second - self.normal @ point / (1.0 if self.gauge == PLAIN else point[self.gauge])
+
+
+def all_orders(stack: Stack, rule: TariffRule | None, essential: Callable[[int, int], bool]) -> list[Screen]:
+    """One screen for each ordered pair of coordinates."""
+    levels = stack.levels.tolist()
+    return [
+        Screen(stack, s, t, rule and rule(levels[s], levels[t]), essential(s, t))
+        for s, t in itertools.permutations(range(stack.width), 2)
+    ]
+
+
+def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int = 1) -> Polyhedron:
+    """One row a screen. Within `box`, it holds at every point that passes (`favour=1`) or only at such (`-1`)."""
+    if not screens:
+        return Polyhedron.whole(len(box.centre))
+    shifts, orders, priced = np.empty(len(screens)), [], []
+    for position, screen in enumerate(screens):
+        first, second = screen.order(box, favour)
+        if screen.tariff is None:
+            shifts[position] = second.min() - first.max()
+        else:
+            orders.append(Order(first, second, screen.stack.weights, screen.tariff))
+            priced.append(position)
+    shifts[priced] = least_shifts(orders, slack[priced], screens[0].stack.scale.tolerance)
+    normals, bounds = -np.array([screen.normal for screen in screens]), -shifts
+    for position in np.flatnonzero(np.isfinite(shifts)):
+        gauge = screens[position].gauge
+        if gauge != PLAIN:
+            normals[position, gauge] += shifts[position]
+        elif box.divisor is not None and len(screens[position].varying):
+            normals[position] += shifts[position] * box.divisor
+        else:
+            continue
+        bounds[position] = 0
+    return Polyhedron(normals, bounds)
+
+
+def misfits(screens: Sequence[Screen], point: Floats) -> Floats:
+    """For each screen, the share of its cell's mass that it shows cannot be placed."""
+    found, orders, priced = np.zeros(len(screens)), [], []
+    for position, screen in enumerate(screens):
+        first, second = screen.order_at(point)
+        if screen.tariff is None:
+            found[position] = second.min() > raised(first.max(), screen.stack.scale.tolerance)
+        else:
+            orders.append(Order(first, second, screen.stack.weights, screen.tariff))
+            priced.append(position)
+    if orders:
+        found[priced] = 1 - least_prices(orders, screens[0].stack.scale.tolerance)[0]
+    return np.where(found > PRICE_TOLERANCE, found, 0.0)

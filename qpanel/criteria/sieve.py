@@ -1,0 +1,229 @@
+"""The dual sieve."""
+
+import itertools
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from qpanel._typing import Floats
+from qpanel.criteria.base import Conditions, Criterion
+from qpanel.criteria.checks import Check, Effort, Proof, Window, exact_misfit, is_closed_form, pair_verdict
+from qpanel.criteria.formulation import Formulation
+from qpanel.criteria.histogram import LOWER_RESOLUTION, check_resolution
+from qpanel.criteria.residuals import Residuals, Stack
+from qpanel.criteria.screens import all_orders
+from qpanel.errors import InputError, SolverError
+from qpanel.programs.hats import sieve_entries, sieve_misfit, sieve_value
+from qpanel.programs.scores import Hats, Law
+from qpanel.programs.solvers import check_solver
+from qpanel.programs.verdict import Verdict, refuse_large_program
+from qpanel.sets.polyhedron import Polyhedron, extreme_points
+
+
+@dataclass(frozen=True)
+class Sieve(Criterion):
+    """Multipliers that are constant within a cell and linear between knots of the effect (Sections 6.5, 6.6).
+
+    There are `2**resolution` equal steps over the range of the residuals: each cell's own for discrete
+    regressors, and one range for all the bins of continuous ones, so that finer bins nest. The multipliers'
+    sup norms sum to at most one. `support=(low, high)` is a range known to hold a population's residuals; the
+    knots span it, and any residual that falls outside it.
+    """
+
+    resolution: int = 4
+    center: bool = True
+    support: tuple[float, float] | None = None
+    solver: str = "CLARABEL"
+
+    def __post_init__(self) -> None:
+        check_resolution(self.resolution, "Sieve")
+        check_solver(self.solver)
+        if self.support is not None:
+            ends = np.atleast_1d(self.support)
+            if (
+                ends.shape != (2,)
+                or ends.dtype.kind not in "iuf"
+                or not -math.inf < ends[0] < ends[1] < math.inf
+            ):
+                raise InputError(
+                    f"Sieve(support=...) must be finite (low, high) with low < high, not {self.support!r}."
+                )
+
+    def value(self, residuals: Residuals) -> float:
+        return self._value([self._check(residuals.stack, [])], np.ones(1), residuals.point)
+
+    def total(self, formulation: Formulation, point: Floats) -> float:
+        checks, shares = self._checks(formulation), formulation.shares
+        return sum(
+            shares[group].sum()
+            * self._value([checks[i] for i in group], shares[group] / shares[group].sum(), point)
+            for group in _groups(formulation)
+        )
+
+    def conditions(self, stack: Stack) -> Conditions:
+        return self._conditions(stack, self._check(stack, []))
+
+    def all_conditions(self, formulation: Formulation) -> list[Conditions | None]:
+        return [
+            self._conditions(*pair)
+            for pair in zip(formulation.stacks, self._checks(formulation), strict=True)
+        ]
+
+    def centres(self) -> bool:
+        return self.center
+
+    def describe(self) -> str:
+        return f"Sieve({self.resolution})"
+
+    def notes(self, formulation: Formulation) -> list[str]:
+        known = f" and the known range {self.support}" if self.support else ""
+        return [
+            f"{2**self.resolution + 1} equally spaced knots span the {'centred ' * self.center}residuals{known} at "
+            "each coefficient value; expectations use the table's weights."
+        ]
+
+    def _conditions(self, stack: Stack, check: Check) -> Conditions:
+        # Two linear multipliers already separate disjoint supports, so every resolution implies their overlap.
+        return Conditions(all_orders(stack, None, lambda s, t: False), [check])
+
+    def _value(self, checks: list["_HatCheck"], shares: Floats, point: Floats) -> float:
+        windows = [check.window(point) for check in checks]
+        if all(
+            check.judge(window, Effort()).fits(0.0) for check, window in zip(checks, windows, strict=True)
+        ):
+            return 0.0
+        laws = [(check.law(window)[0], check.basis) for check, window in zip(checks, windows, strict=True)]
+        refuse_large_program(sum(check.entries for check in checks), self.describe(), LOWER_RESOLUTION)
+        return sieve_value(laws, shares, self.solver)[0]
+
+    def _checks(self, formulation: Formulation) -> list["_HatCheck"]:
+        checks = {}
+        for group in _groups(formulation):
+            corners = _corner_units([formulation.stacks[i] for i in group]) if len(group) > 1 else []
+            checks.update({i: self._check(formulation.stacks[i], corners) for i in group})
+        return [checks[i] for i in range(len(checks))]
+
+    def _check(self, stack: Stack, corners: list[Floats]) -> "_HatCheck":
+        known = (math.inf, -math.inf)
+        if self.support is not None:
+            low, high = ((end - stack.scale.origin) / stack.scale.unit for end in self.support)
+            known = (low, high)
+        basis = Hats(np.linspace(0, 1, 2**self.resolution + 1))
+        check = _HatCheck(
+            _with_corners(stack, *corners) if corners else stack, self.solver, basis, known, len(stack.y)
+        )
+        what = f"{self.describe()} on a cell of {len(stack.y):,} units"
+        refuse_large_program(check.entries, what, "Lower the resolution, or use Histogram() or Pairwise().")
+        return check
+
+
+@dataclass(eq=False)
+class _HatCheck(Check):
+    """Units past the first `size` are weightless: they belong to other cells and only stretch the knots."""
+
+    basis: Hats
+    known: tuple[float, float]
+    size: int
+    finite: ClassVar[bool] = False
+
+    @property
+    def entries(self) -> int:
+        return sieve_entries(self.size, self.stack.width, len(self.basis.knots))
+
+    def law(self, window: Window) -> tuple[Law, float, float]:
+        """The residuals as positions between the end knots, which move with them; and those knots at best."""
+        least, greatest = window.extremes[0] - window.reach, window.extremes[1] + window.reach
+        starts = [min(values.min(), self.known[0]) for values in (least, greatest)]
+        stops = [max(values.max(), self.known[1]) for values in (least, greatest)]
+        tolerance = self.stack.scale.tolerance
+        spans = [max(stop - start, tolerance) for start, stop in zip(starts, stops, strict=True)]
+        low = np.clip((least[: self.size] - starts[1]) / spans[1], 0, 1)
+        high = np.clip((greatest[: self.size] - starts[0]) / spans[0], 0, 1) if window.reach else low
+        low, high = (high, low) if window.inside else (low, high)
+        return (
+            Law(low, high, self.stack.weights[: self.size], self.stack.levels, tolerance / spans[0]),
+            starts[0],
+            spans[0],
+        )
+
+    def judge(self, window: Window, effort: Effort) -> Verdict:
+        if is_closed_form(self.stack):  # a table for the exact program serves every resolution
+            low, high = (end[: self.size] for end in window.ends)
+            stack = self.stack
+            exact = pair_verdict(
+                Law(low, high, stack.weights[: self.size], stack.levels, stack.scale.tolerance), window
+            )
+            if exact.fits(effort.slack):
+                return Verdict(most=exact.most)
+        return sieve_misfit(self.law(window)[0], self.basis, self.solver, effort.deadline)
+
+    def region(self, window: Window) -> Polyhedron:
+        slopes, reach = self.stack.slopes, window.reach
+        if math.isinf(self.known[0]):  # the knots follow a shift of all coordinates
+            pairs = itertools.combinations(range(self.stack.width), 2)
+            slopes, reach = np.array([slopes[t] - slopes[s] for s, t in pairs]), 2 * reach
+        return window.region([(sign * row[None], np.array([reach])) for row in slopes for sign in (1, -1)])
+
+    def misfit(self, point: Floats) -> float:
+        return exact_misfit(sieve_misfit(self.law(self.window(point))[0], self.basis, self.solver))
+
+    def proof(self, point: Floats, fits: bool) -> Proof:
+        stack = self.stack
+        law, start, span = self.law(self.window(point))
+        values = stack.at(point)[: self.size]
+        proof = Proof(
+            stack,
+            Law(values, values, law.weights, law.levels, stack.scale.tolerance),
+            Hats(start + span * self.basis.knots),
+        )
+        if not fits:
+            return replace(proof, multipliers=sieve_value([(law, self.basis)], np.ones(1), self.solver)[1][0])
+        verdict = sieve_misfit(law, self.basis, self.solver)
+        if not verdict.fits(0.0) or verdict.table is None:
+            raise SolverError("No solver gave a table that passed its check.")
+        units, positions, mass = verdict.table
+        return replace(proof, table=(units, start + span * positions, mass))
+
+
+def _groups(formulation: Formulation) -> list[list[int]]:
+    """Stacks that share knots and one normalisation: the bins of the same periods. Any other cell stands alone."""
+    panel, groups = formulation.design.panel, defaultdict(list)
+    for position, stack in enumerate(formulation.stacks):
+        cell = formulation.partition.cells[stack.cell]
+        shared = (panel.period[cell.rows[0]].tobytes(), stack.levels.tobytes())
+        groups[shared if cell.kind in ("bin", "own") else position].append(position)
+    return list(groups.values())
+
+
+def _corner_units(stacks: list[Stack]) -> list[Floats]:
+    """Outcomes and gradients of the few units that hold the least or greatest residual at some coefficients."""
+    y = np.vstack([stack.y for stack in stacks])
+    rates = np.vstack(
+        [
+            np.stack([stack.gradients(np.arange(len(stack.y)), c) for c in range(stack.width)], axis=1)
+            for stack in stacks
+        ]
+    )
+    corners = np.unique(
+        np.concatenate([extreme_points(np.column_stack([y[:, c], rates[:, c]])) for c in range(y.shape[1])])
+    )
+    return [y[corners], rates[corners]]
+
+
+def _with_corners(stack: Stack, y: Floats, rates: Floats) -> Stack:
+    extra = rates - stack.slopes
+    own = np.zeros((*stack.y.shape, extra.shape[2]))
+    own[:, :, stack.varying] = stack.deviations
+    deviations = np.vstack([own, extra])
+    varying = np.flatnonzero(np.abs(deviations).max(axis=(0, 1)) > 1e-12)
+    weights = np.r_[stack.weights, np.zeros(len(y))]
+    return replace(
+        stack,
+        y=np.vstack([stack.y, y]),
+        deviations=deviations[:, :, varying],
+        varying=varying,
+        weights=weights,
+    )

@@ -1,0 +1,1 @@
+"""From a criterion to a set. Nothing here asks which criterion it was given."""

@@ -1,0 +1,129 @@
+"""Close the gap between the outer and the attained value of an objective."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpanel._typing import Floats
+from qpanel.search.nodes import highest
+from qpanel.search.tree import Tree
+from qpanel.sets.objective import Objective
+from qpanel.sets.polyhedron import Polyhedron
+
+_FAR = 100.0
+_TOO_FAR = 1e7
+
+
+@dataclass(eq=False)
+class End:
+    """One end of one objective's range, as a maximum."""
+
+    tree: Tree
+    goal: Objective
+    _best: float = -math.inf
+    _best_point: Floats | None = None
+    _proved_seen: int = 0
+    _steps: int = 0
+    _stride: float = 0.6
+
+    @property
+    def attained(self) -> float:
+        for piece in self.tree.proved[self._proved_seen :]:
+            _, point = self.goal.maximize(piece)
+            value = math.inf if point is None else self.goal(point)
+            if value > self._best:
+                self._best, self._best_point = value, point
+        self._proved_seen = len(self.tree.proved)
+        return self._best
+
+    @property
+    def attained_point(self) -> Floats | None:
+        return self._best_point if math.isfinite(self.attained) else None
+
+    @property
+    def outer(self) -> float:
+        node = highest(self.tree.open, self.goal)
+        value = max(self.attained, node.top(self.goal)[0] if node else -math.inf)
+        if len(self.goal.terms) > 1:  # a curved objective is only bracketed, even on a proved piece
+            value = max([value, *(self.goal.maximize(piece)[0] for piece in self.tree.settled)])
+        return value
+
+    @property
+    def gap(self) -> float:
+        """How far an undecided part reaches past the attained value."""
+        node = highest(self.tree.open, self.goal)
+        if node is None or self.attained == math.inf:
+            return 0.0
+        gap = node.top(self.goal)[0] - self.attained
+        return gap if gap > 100 * self.tree.tolerance else 0.0
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether the furthest part is stuck, and trying points short of it has stopped paying."""
+        node = highest(self.tree.open, self.goal)
+        return node is None or (node.stuck and (self._stride < 0.02 or node.top(self.goal)[1] is None))
+
+    def advance(self) -> None:
+        """Work on the furthest undecided part; every other time, try a point on the way to it instead."""
+        tree = self.tree
+        node = highest(tree.open, self.goal)
+        if node is None or (not node.stuck and tree.prepare(node)):
+            return
+        vertex = node.top(self.goal)[1]
+        if vertex is None:
+            centre = node.piece.centre
+            reach = _FAR * (1 + np.abs(centre).max())
+            window = Polyhedron.between(np.eye(len(centre)), centre - reach, centre + reach)
+            vertex = self.goal.maximize(node.piece & window)[1]
+            if vertex is None or reach > _TOO_FAR:
+                node.stuck = True
+                return
+        fresh = bool(tree.problem.checks) and tree.prober.known_failure(vertex) is None
+        self._steps += fresh
+        if node.stuck or (fresh and self._steps % 2):
+            self._step_towards(vertex, node.piece)
+        else:
+            tree.resolve(node, vertex)
+
+    def _step_towards(self, vertex: Floats, piece: Polyhedron) -> None:
+        tree = self.tree
+        if not tree.proved or not tree.problem.checks:
+            self._stride /= 2
+            tree.attain(piece.centre)
+            return
+        start = tree.proved[0].centre
+        low, high = self.goal(start), self.goal(vertex)
+        reached = (self.attained - low) / (high - low) if high > low else 1.0
+        for stride in self._stride / 2.0 ** np.arange(4):
+            point = start + (reached + stride * (1 - reached)) * (vertex - start)
+            if tree.prober.known_failure(point) is None:
+                before = self.attained
+                gained = tree.attain(point) and self.attained > before
+                self._stride = min(0.7, 1.5 * stride) if gained else stride / 2
+                break
+        else:
+            self._stride /= 2
+        node = highest(tree.open, self.goal)
+        if node is not None and not node.stuck:
+            self._stride = max(self._stride, 0.3)
+
+
+class Range:
+    """Both ends of one objective."""
+
+    def __init__(self, tree: Tree, objective: Objective) -> None:
+        self.lower, self.upper = End(tree, -objective), End(tree, objective)
+
+    def relative_gap(self, end: End) -> float:
+        """The gap at one end, as a share of the attained width; of one standard unit if that is infinite."""
+        gap, width = end.gap, self.upper.attained + self.lower.attained
+        if gap == 0:
+            return 0.0
+        return gap if width == math.inf else gap / max(width, 1e-4)
+
+    def values(self) -> tuple[float, float, float, float]:
+        """Lower, upper, lower attained, upper attained; NaN where there is nothing."""
+        ends = (self.lower.outer, self.upper.outer, self.lower.attained, self.upper.attained)
+        lower, upper, low, high = (math.nan if end == -math.inf else end for end in ends)
+        return min(-lower, upper), upper, min(-low, high), high

@@ -1,0 +1,116 @@
+"""Decide the inside of a set: all of it where faces can be counted, and otherwise what a picture needs."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from qpanel._typing import Bools, Floats
+from qpanel.search.nodes import Node
+from qpanel.search.tree import Tree
+from qpanel.sets import intervals
+from qpanel.sets.objective import Objective
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.shadows import shadows, span
+
+_PIXELS = 60
+
+
+def is_enumerable(tree: Tree) -> bool:
+    """Whether the faces of the tie arrangement are few enough to settle one by one (Section 6.3)."""
+    checks = tree.problem.checks
+    if not tree.open or tree.root is None or tree.essential[tree.moving].any():
+        return False
+    if any(check.boxed or not check.finite for check in checks):
+        return False
+    low, high = tree.root.extent(np.arange(tree.dimension))
+    moved = np.any([np.any(check.stack.slopes != 0, axis=0) for check in checks], axis=0)
+    moved[tree.varying] = True
+    dimension = int((moved & (high > low + 100 * tree.tolerance)).sum())
+    ties = sum(
+        len(np.unique(check.stack.at(tree.root.centre), axis=0)) ** 2 * math.comb(check.stack.width, 2)
+        for check in checks
+    )
+    return ties <= {0: math.inf, 1: 100_000, 2: 6_000}.get(dimension, 0)
+
+
+def tile(tree: Tree) -> Iterator[None]:
+    """Settle every open part, one step at a time."""
+    while node := next((node for node in tree.open if not node.stuck), None):
+        if not tree.prepare(node):
+            tree.resolve(node, node.piece.centre)
+        yield
+
+
+def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[None]:
+    """Work on the widest undecided stretch of a projection, until all are within `share` of its width."""
+    spans: dict[Polyhedron, intervals.Interval] = {}
+
+    def measured(pieces: list[Polyhedron]) -> list[intervals.Interval]:
+        spans.update({piece: span(piece, objective) for piece in pieces if piece not in spans})
+        return [spans[piece] for piece in pieces]
+
+    while True:
+        nodes = [node for node in tree.open if not node.stuck]
+        margin = 100 * tree.tolerance
+        inner = intervals.union(measured(tree.proved), margin)
+        outer = intervals.union(measured([node.piece for node in nodes]), margin)
+        gaps = [gap for gap in intervals.difference(outer, inner, margin) if math.isfinite(gap[1] - gap[0])]
+        if not gaps or not inner or not math.isfinite(width := inner[-1][1] - inner[0][0]):
+            return
+        # The ends are the bounding's work.
+        gaps = [(low, high) for low, high in gaps if inner[0][0] < low and high < inner[-1][1]]
+        if sum(high - low for low, high in gaps) <= share * width:
+            return
+        target = sum(max(gaps, key=lambda gap: gap[1] - gap[0])) / 2
+        holders = [node for node in nodes if spans[node.piece][0] <= target <= spans[node.piece][1]]
+        if not _probe(tree, holders, objective.within(target, target)):
+            return
+        yield
+
+
+def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, share: float) -> Iterator[None]:
+    """Work on the middle of the largest undecided patch of a picture, until all cover `share` of the set."""
+    steps = (np.arange(_PIXELS) + 0.5) / _PIXELS
+    x, y = np.meshgrid(*(low + steps * (high - low) for low, high in window), indexing="ij")
+    frame = across.within(*window[0]) & up.within(*window[1])
+    pixels: dict[Polyhedron, Bools] = {}
+
+    def covered(pieces: list[Polyhedron]) -> Bools:
+        for piece in pieces:
+            if piece not in pixels:
+                clipped = (piece & frame).settled(tree.tolerance)
+                outline = shadows(clipped, across, up)[0] if clipped else np.zeros((0, 2))
+                pixels[piece] = shapely.contains_xy(shapely.MultiPoint(outline).convex_hull, x, y)
+        return np.logical_or.reduce([np.zeros(x.shape, dtype=bool), *(pixels[piece] for piece in pieces)])
+
+    inner, seen, visits = covered([]), 0, np.zeros(x.shape)
+    while True:
+        inner, seen = inner | covered(tree.proved[seen:]), len(tree.proved)
+        nodes = [node for node in tree.open if not node.stuck]
+        undecided = covered([node.piece for node in nodes]) & ~inner
+        if undecided.sum() <= share * inner.sum():
+            return
+        depth = ndimage.distance_transform_edt(np.pad(undecided, 1))[1:-1, 1:-1] / (1 + visits / 8)
+        pixel = np.unravel_index(depth.argmax(), x.shape)
+        visits[pixel] += 1
+        holders = [node for node in nodes if pixels[node.piece][pixel]]
+        if not _probe(tree, holders, across.within(x[pixel], x[pixel]) & up.within(y[pixel], y[pixel])):
+            return
+        yield
+
+
+def _probe(tree: Tree, nodes: list[Node], target: Polyhedron) -> bool:
+    """Take one step in the node that has most room above a point of the projection."""
+    sections = [(node, (node.piece & target).settled(tree.tolerance)) for node in nodes[-12:]]
+    found = [(node, section.centre) for node, section in sections if section]
+    if not found:
+        return False
+    node, point = max(
+        found, key=lambda pair: (tree.prober.known_failure(pair[1]) is None, pair[0].piece.depth(pair[1]))
+    )
+    if not tree.prepare(node):
+        tree.resolve(node, point, carve=False)
+    return True

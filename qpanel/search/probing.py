@@ -1,0 +1,184 @@
+"""Decide the checks at one point, and grow the answer into a region so that most later points cost no solve."""
+
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from qpanel._typing import Bools, Floats
+from qpanel.criteria.checks import Check, Effort, Window
+from qpanel.sets.polyhedron import Polyhedron
+
+_GROWTH_BUDGET = 150_000  # growing a region is optional, so it never pays for a large program
+_LEAST_REACH = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """`fits` throughout `region` (closed), or nowhere in its interior. `None` means that nothing was shown."""
+
+    fits: bool | None
+    region: Polyhedron
+    check: int = -1
+
+
+@dataclass(frozen=True)
+class Habit:
+    """How far one check's regions have lately reached, as a first guess for the next."""
+
+    fitted: bool = True
+    inner: float = 0.1
+    outer: float = 1.0  # per unit of misfit
+
+
+@dataclass(eq=False)
+class _Regions:
+    """Polyhedra, stacked so that all are tried against a point at once."""
+
+    items: list[Polyhedron] = field(default_factory=list)
+    _stacked: Polyhedron | None = None
+    _starts: list[int] = field(default_factory=list)
+
+    def add(self, region: Polyhedron) -> None:
+        padded = region.cut(np.zeros(region.dimension), 1e9)  # so that the whole space has a row too
+        start = 0 if self._stacked is None else len(self._stacked.bounds)
+        stacked = padded if self._stacked is None else self._stacked & padded
+        self.items, self._starts, self._stacked = [*self.items, region], [*self._starts, start], stacked
+
+    def find(self, point: Floats, margin: float) -> Polyhedron | None:
+        """The region in which `point` lies deepest, if that is deeper than `margin`."""
+        if self._stacked is None:
+            return None
+        depths = np.minimum.reduceat(self._stacked.bounds - self._stacked.normals @ point, self._starts)
+        return self.items[int(depths.argmax())] if depths.max() > margin else None
+
+
+class Prober:
+    """Remembers where each check is known to hold and to fail."""
+
+    def __init__(self, checks: list[Check], tolerance: float, n_jobs: int) -> None:
+        self.checks, self.tolerance, self.n_jobs = checks, tolerance, effective_n_jobs(n_jobs)
+        self.known = {fits: [_Regions() for _ in checks] for fits in (True, False)}
+        self.habits = [Habit() for _ in checks]
+        self.order = list(range(len(checks)))  # the latest to fail comes first
+        self.explored = self.reused = 0
+
+    def known_failure(self, point: Floats) -> Finding | None:
+        for check in self.order:
+            region = self.known[False][check].find(point, self.tolerance)
+            if region is not None:
+                return Finding(False, region, check)
+        return None
+
+    def examine(self, point: Floats, effort: Effort) -> Finding:
+        """The first check that fails at `point`, or the region in which all hold."""
+        failure = self.known_failure(point)
+        if failure is not None:
+            self.reused += 1
+            return failure
+        regions = {check: self.known[True][check].find(point, -self.tolerance) for check in self.order}
+        pending = [check for check in self.order if regions[check] is None]
+        self.reused += not pending
+        # Results past the first failure are dropped, so that the number of workers changes nothing.
+        for start in range(0, len(pending), self.n_jobs):
+            batch = pending[start : start + self.n_jobs]
+            jobs = [(self.checks[check], point, self.habits[check], effort) for check in batch]
+            outcomes = (
+                [explore(*jobs[0])]
+                if len(jobs) == 1
+                else Parallel(self.n_jobs)(delayed(explore)(*job) for job in jobs)
+            )
+            for check, (finding, habit) in zip(batch, outcomes, strict=True):
+                self.explored, self.habits[check] = self.explored + 1, habit
+                if finding.fits is None:
+                    continue
+                self.known[finding.fits][check].add(finding.region)
+                if not finding.fits:
+                    self.order = [check, *(other for other in self.order if other != check)]
+                    return replace(finding, check=check)
+                regions[check] = finding.region
+            if time.time() >= effort.deadline:
+                break
+        found = [region for region in regions.values() if region is not None]
+        if len(found) < len(regions):
+            return Finding(None, Polyhedron.whole(len(point)))
+        return Finding(
+            True, Polyhedron(np.vstack([r.normals for r in found]), np.concatenate([r.bounds for r in found]))
+        )
+
+
+def explore(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[Finding, Habit]:
+    """Decide one check at `point`, and find a region around it with the same answer."""
+    cheap = replace(effort, budget=min(effort.budget, _GROWTH_BUDGET))
+
+    def holds_within(reach: float) -> bool:
+        return bool(check.judge(check.window(point, reach, inside=True), cheap).fits(effort.slack))
+
+    def inside(reach: float, next_guess: float) -> tuple[Finding, Habit]:
+        region = check.region(check.window(point, reach, inside=True))
+        return Finding(True, region), replace(habit, fitted=True, inner=max(next_guess, 1e-4))
+
+    if habit.fitted and holds_within(habit.inner):
+        wider = holds_within(3 * habit.inner)
+        return inside(habit.inner * (3 if wider else 1), habit.inner * (3 if wider else 1))
+    verdict = check.judge(check.window(point), effort)
+    fits = verdict.fits(effort.slack)
+    if fits:
+        first = habit.inner / (4 if habit.fitted else 1)
+        for reach in (first, first / 4):
+            if holds_within(reach):
+                return inside(reach, 2 * reach)
+        return inside(0.0, first / 4)
+    window = None if fits is None else _widest_failure(check, point, verdict.least, habit, cheap)
+    if window is None:
+        return Finding(None, Polyhedron.whole(len(point))), replace(habit, fitted=False)
+    rate = window.reach / (verdict.least - effort.slack)
+    return Finding(False, check.region(window)), replace(
+        habit, fitted=False, outer=float(np.clip(1.5 * rate, 0.2, 20))
+    )
+
+
+def _widest_failure(
+    check: Check, point: Floats, misfit: float, habit: Habit, effort: Effort
+) -> Window | None:
+    """A large window in which the check still fails: a cone if one will do, pushed towards the boundary."""
+
+    def excess(reach: float, dropped: Bools | None) -> float:
+        verdict = check.judge(check.window(point, reach, dropped=dropped), effort)
+        return verdict.least - effort.slack if verdict.fits(effort.slack) is False else 0.0
+
+    dropped, left = None, misfit - effort.slack
+    for candidates in _cones(check, point) if check.finite else []:
+        found = [excess(0.0, cone) for cone in candidates]
+        if max(found, default=0) > 0:
+            dropped, left = candidates[int(np.argmax(found))], max(found)
+            break
+    needs_reach = check.boxed or not check.finite
+    failed, passed, reach, steps = 0.0, np.inf, habit.outer * left, 0
+    while steps < 4 or (
+        needs_reach and not failed and reach > _LEAST_REACH and time.time() < effort.deadline
+    ):
+        remaining, steps = excess(reach, dropped), steps + 1
+        if remaining:
+            # The misfit falls about linearly with the reach.
+            ahead = (reach - failed) * (
+                min(remaining / (left - remaining), 4) if remaining < left - 1e-7 else 3
+            )
+            failed, left, reach = reach, remaining, min(reach + ahead, (reach + passed) / 2)
+        else:
+            passed, reach = reach, (failed + reach) / 2 if failed else reach / 3
+    return check.window(point, failed, dropped=dropped) if failed or not needs_reach else None
+
+
+def _cones(check: Check, point: Floats) -> list[list[Bools]]:
+    """Sets of inequalities to drop, boldest first: a high coordinate can break only its weak one."""
+    stack = check.stack
+    values = stack.at(point)
+    heights = np.array(
+        [np.quantile(column, level) for column, level in zip(values.T, stack.levels, strict=True)]
+    )
+    rank = heights.argsort().argsort()
+    splits = np.argsort(-np.diff(np.sort(heights)), kind="stable")[:3] + 1
+    extremes = [np.array([rank == 0, rank == stack.width - 1])] if stack.width > 2 else []
+    return [[np.array([rank < split, rank >= split]) for split in splits], extremes]

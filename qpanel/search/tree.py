@@ -1,0 +1,263 @@
+"""Branch, cut and tighten: the steps that shrink what is undecided. The state is valid between any two."""
+
+import math
+import time
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from qpanel._typing import Floats, Ints
+from qpanel.criteria.checks import Effort
+from qpanel.criteria.screens import Box, half_spaces
+from qpanel.programs import solvers
+from qpanel.search.nodes import Horizon, Node, subtract
+from qpanel.search.probing import Prober
+from qpanel.search.problem import Problem
+from qpanel.search.rays import proved_ray
+from qpanel.sets.bracket import Bracket
+from qpanel.sets.polyhedron import FLAT, Polyhedron
+
+FIRST_BUDGET = 150_000
+_NEAR = 4.0  # in standard units; beyond it, varying coefficients are searched by direction
+_FURTHEST = 1e5
+
+
+class Tree:
+    """Tiles the domain with parts that are excluded (forgotten), `settled` inside, or still `open`."""
+
+    def __init__(self, problem: Problem, n_jobs: int = 1) -> None:
+        solvers.forget()
+        self.problem, self.tolerance, self.dimension = problem, problem.tolerance, problem.space.dimension
+        self.effort = Effort(problem.slack, math.inf, FIRST_BUDGET)
+        self.prober = Prober(problem.checks, self.tolerance, n_jobs)
+        moves = np.array([len(screen.varying) > 0 for screen in problem.screens], dtype=bool)
+        self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves)
+        self.essential = np.array([screen.essential for screen in problem.screens], dtype=bool)
+        self.varying, self.leverage = _leverage(problem, self.moving)
+        self.slabs = self.half_spaces(self.fixed, Box.at(np.zeros(self.dimension)))
+        self.root = (problem.domain & self.slabs).settled(self.tolerance)
+        self.open: list[Node] = []
+        self.settled: list[Polyhedron] = []
+        self.proved: list[Polyhedron] = []
+        self.blame: Counter[int] = Counter()  # how often each cell emptied or cut a node
+        if self.root is None:
+            self._blame(problem.domain, self.slabs, self.fixed)
+        elif not problem.checks and not len(self.moving):
+            self.settled, self.proved = [self.root], [self.root]
+        else:
+            self.open = self._first_nodes(self.root)
+
+    def bracket(self) -> Bracket:
+        undecided = [node.piece for node in self.open]
+        return Bracket(self.problem.space, list(self.settled), undecided, list(self.proved), self.tolerance)
+
+    def half_spaces(self, screens: Ints, box: Box, favour: int = 1) -> Polyhedron:
+        chosen = [self.problem.screens[i] for i in screens]
+        return half_spaces(chosen, self.problem.screen_slack[screens], box, favour)
+
+    def slice_at(self, point: Floats, screens: Ints) -> Polyhedron:
+        """The points that pass `screens` and share the varying coefficients of `point`."""
+        if not len(screens):
+            return Polyhedron.whole(self.dimension)
+        values = point[self.varying]
+        plane = Polyhedron.between(np.eye(self.dimension)[self.varying], values, values)
+        return self.half_spaces(screens, Box.at(point)) & plane
+
+    def prepare(self, node: Node) -> bool:
+        """Take the step that a node needs before any point of it is tried, if it needs one."""
+        if node.horizon is not None:
+            self._approach(node, node.horizon)
+        elif len(node.screens) and self._size(node.piece) < 0.7 * node.tightened_at:
+            self._tighten(node)
+        else:
+            return False
+        return True
+
+    def resolve(self, node: Node, point: Floats, carve: bool = True) -> None:
+        """Make progress on a prepared node at one of its points. `carve` removes a proved region from it."""
+        unproved = self.essential[node.screens].any()
+        in_core = node.core is not None and node.core.depth(point) >= -self.tolerance
+        if len(node.screens) and not in_core and self._should_split(node, point, bool(unproved)):
+            return self._split(node)
+        finding = self.prober.examine(point, self.effort)
+        if finding.fits is None:
+            node.stuck = time.time() < self.effort.deadline
+        elif not finding.fits:
+            self.blame[self.problem.checks[finding.check].stack.cell] += 1
+            self._replace(node, subtract(node.piece, finding.region, False, self.tolerance)[0])
+        elif unproved and not in_core:
+            self._split(node)
+        else:
+            region = finding.region & node.core if unproved and node.core else finding.region
+            self._prove(
+                region
+                & (node.piece if self.essential[self.moving].any() else self.problem.domain & self.slabs)
+            )
+            if carve:
+                outside, inside = subtract(node.piece, region, True, self.tolerance)
+                node.stuck = inside is None and len(outside) == 1  # the point itself could not be carved out
+                if not node.stuck:
+                    self._replace(node, outside, [inside] if inside else [])
+        return None
+
+    def attain(self, point: Floats) -> bool:
+        """Try to prove any point of the root, and as much around it as comes cheaply."""
+        region = self.problem.domain & self.slabs
+        if region.depth(point) < -self.tolerance or self.prober.known_failure(point):
+            return False
+        region &= self.slice_at(point, self.moving[self.essential[self.moving]])
+        if region.depth(point) < -self.tolerance:
+            return False
+        finding = self.prober.examine(point, self.effort) if self.problem.checks else None
+        if finding is not None and not finding.fits:
+            return False
+        return self._prove(region if finding is None else region & finding.region)
+
+    def _prove(self, region: Polyhedron) -> bool:
+        piece = region.settled(self.tolerance)
+        if piece is not None:
+            self.proved.append(piece.pruned() if len(piece.bounds) > 8 * self.dimension else piece)
+        return piece is not None
+
+    def _replace(
+        self, node: Node, children: list[Polyhedron] | list[Node], settled: list[Polyhedron] | None = None
+    ) -> None:
+        nodes = [child if isinstance(child, Node) else node.child(child) for child in children]
+        # One assignment, so that an interrupt cannot lose a part.
+        self.open, self.settled = (
+            [other for other in self.open if other is not node] + nodes,
+            self.settled + (settled or []),
+        )
+
+    def _first_nodes(self, root: Polyhedron) -> list[Node]:
+        """A box around the origin, and for each varying coefficient without bounds a cone on either side."""
+        free = self.varying[~np.isfinite(root.extent(self.varying)).all(axis=0)]
+        nodes = [Node(Polyhedron.between(np.eye(self.dimension)[free], -_NEAR, _NEAR), self.moving)]
+        for axis in free:
+            others = free[free != axis]
+            for sign in (1, -1):
+                horizon = Horizon(int(axis), sign, _NEAR, others, -np.ones(len(others)), np.ones(len(others)))
+                nodes.append(Node(horizon.rows(self.dimension), self.moving, horizon))
+        pieces = [(root & node.piece).settled(self.tolerance) for node in nodes]
+        return [node.child(piece) for node, piece in zip(nodes, pieces, strict=True) if piece]
+
+    def _narrowed(self, node: Node, box: Box) -> Polyhedron | None:
+        """The node within its screens' outer half-spaces; if nothing is left, it is dropped."""
+        rows = self.half_spaces(node.screens, box)
+        piece = (node.piece & rows).settled(self.tolerance)
+        if piece is None:
+            self._blame(node.piece, rows, node.screens)
+            self._replace(node, [])
+        return piece
+
+    def _approach(self, node: Node, horizon: Horizon) -> None:
+        """Exclude a far cone, or split it by direction, or peel off its near end as an ordinary node."""
+        piece = self._narrowed(node, horizon.box(node.piece, self.varying))
+        if piece is None:
+            return
+        widths = (horizon.high - horizon.low) * self.leverage[np.searchsorted(self.varying, horizon.columns)]
+        spread = 1 + self.problem.screens[0].stack.scale.spread
+        if widths.max(initial=0) > max(spread / horizon.distance, 1e-3):
+            middle = np.where(widths == widths.max(), (horizon.low + horizon.high) / 2, np.nan)
+            horizons = [
+                replace(horizon, high=np.fmin(horizon.high, middle)),
+                replace(horizon, low=np.fmax(horizon.low, middle)),
+            ]
+            parts: list[tuple[Polyhedron, Horizon | None]] = [
+                (part.rows(self.dimension), part) for part in horizons
+            ]
+        elif horizon.distance < _FURTHEST:
+            further = replace(horizon, distance=4 * horizon.distance)
+            near = Polyhedron.between(horizon.divisor(self.dimension), -math.inf, further.distance)
+            parts = [(near, None), (further.rows(self.dimension), further)]
+        else:
+            self._prove_ray(piece)
+            self._replace(node, [replace(node.child(piece), stuck=True)])
+            return
+        pieces = [((piece & rows).settled(self.tolerance), part) for rows, part in parts]
+        self._replace(
+            node, [replace(node.child(child.pruned()), horizon=part) for child, part in pieces if child]
+        )
+
+    def _prove_ray(self, piece: Polyhedron) -> None:
+        far = (piece & self.slice_at(piece.centre, self.moving)).settled(self.tolerance)
+        if far is not None and not self.problem.checks:
+            self._prove(far)
+            ray = proved_ray(self.problem.screens, self.problem.domain, far.centre)
+            if ray is not None:
+                self._prove(ray)
+
+    def _tighten(self, node: Node) -> None:
+        """Apply the screens over the node's box, then forget those that hold throughout."""
+        size = self._size(node.piece)
+        piece = self._narrowed(node, self._box(node.piece))
+        if piece is None:
+            return
+        child = node.child(piece.pruned())
+        if self._size(child.piece) < 0.5 * size:
+            return self._replace(node, [child])
+        inner = self.half_spaces(node.screens, self._box(child.piece), favour=-1)
+        doubtful = child.piece.touched(inner, -self.tolerance)
+        child.screens, child.tightened_at = node.screens[doubtful], max(size, FLAT) if size else 0.0
+        needed = doubtful & self.essential[node.screens]
+        child.core = (child.piece & Polyhedron(inner.normals[needed], inner.bounds[needed])).settled(
+            self.tolerance
+        )
+        if not self.problem.checks:
+            if child.core is not None:
+                self._prove(child.core)
+            if not needed.any():
+                return self._replace(node, [], [child.piece])
+            self._prove(child.piece & self.slice_at(self._box(child.piece).centre, child.screens))
+        return self._replace(node, [child])
+
+    def _should_split(self, node: Node, point: Floats, unproved: bool) -> bool:
+        """Whether a smaller box would help more than a check at `point`."""
+        if not self.problem.checks:
+            return True
+        # Checks cut along exact ties, which boxes only approach; but on large cells they cost much more.
+        small = max(check.stack.y.size for check in self.problem.checks) <= 200
+        if not unproved and self._size(node.piece) < (0.5 if small else 0.01):
+            return False
+        return self.slice_at(point, node.screens).depth(point) < -self.tolerance
+
+    def _split(self, node: Node) -> None:
+        low, high = node.piece.extent(self.varying)
+        widest = int(((high - low) * self.leverage).argmax())
+        column, low, high = self.varying[widest], low[widest], high[widest]
+        if high - low < FLAT:
+            node.stuck = True
+            return
+        middle = math.sqrt(low * high) if column in self.problem.space.gauge_columns else (low + high) / 2
+        axis = np.eye(self.dimension)[column]
+        halves = [node.piece.cut(axis, middle).merged(), node.piece.cut(-axis, -middle).merged()]
+        self._replace(node, [replace(node.child(half), tightened_at=math.inf) for half in halves])
+
+    def _box(self, piece: Polyhedron) -> Box:
+        low, high = np.zeros((2, self.dimension))
+        low[self.varying], high[self.varying] = piece.extent(self.varying)
+        return Box((low + high) / 2, (high - low) / 2)
+
+    def _size(self, piece: Polyhedron) -> float:
+        """How far the box moves a typical residual."""
+        return float(self._box(piece).radius[self.varying] @ self.leverage)
+
+    def _blame(self, piece: Polyhedron, rows: Polyhedron, screens: Ints) -> None:
+        """Count the cells whose half-spaces are the most broken at the point that breaks them least."""
+        finite = np.isfinite(rows.bounds)
+        rows = Polyhedron(rows.normals[finite], rows.bounds[finite])
+        _, point = (piece & rows).deepest(np.r_[np.zeros(len(piece.bounds)), np.ones(finite.sum())])
+        room = rows.bounds - rows.normals @ point
+        worst = screens[finite][room <= room.min(initial=0) + self.tolerance]
+        self.blame.update({self.problem.screens[i].stack.cell for i in worst})
+
+
+def _leverage(problem: Problem, moving: Ints) -> tuple[Ints, Floats]:
+    """The coefficients on which some half-space depends, and how far each moves a typical residual."""
+    stacks = {id(problem.screens[i].stack): problem.screens[i].stack for i in moving}
+    total = np.zeros(problem.space.dimension)
+    for stack in stacks.values():
+        total[stack.varying] += np.abs(stack.deviations).mean(axis=0).max(axis=0) / len(stacks)
+    varying = np.unique(np.concatenate([np.zeros(0, int), *(problem.screens[i].varying for i in moving)]))
+    return varying, total[varying]

@@ -1,0 +1,1 @@
+"""Geometry: polyhedra, their unions, and their projections."""

@@ -1,0 +1,80 @@
+"""A set that is known to lie between two unions of polyhedra."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from qpanel._typing import Floats
+from qpanel.sets import intervals
+from qpanel.sets.intervals import Interval
+from qpanel.sets.objective import Objective
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.shadows import shadows, span
+from qpanel.sets.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Bracket:
+    """`settled` and `undecided` tile the outer set without overlap. `proved` holds all that is known inside."""
+
+    space: Space
+    settled: list[Polyhedron]
+    undecided: list[Polyhedron]
+    proved: list[Polyhedron]  # covers `settled`, and may reach into `undecided`
+    tolerance: float
+
+    @property
+    def outer(self) -> list[Polyhedron]:
+        return self.settled + self.undecided
+
+    @property
+    def margin(self) -> float:
+        """Pieces this close are one: the search leaves a few ties' width between neighbours."""
+        return 100 * self.tolerance
+
+    def intervals(self, objective: Objective) -> tuple[list[Interval], list[Interval]]:
+        """The outer and the proved projection on one coefficient."""
+        inner = [span(piece, objective) for piece in self.proved]
+        outer = inner + [span(piece, objective) for piece in self.undecided]
+        return intervals.union(outer, self.margin), intervals.union(inner, self.margin)
+
+    def shapes(
+        self, across: Objective, up: Objective, window: Polyhedron
+    ) -> tuple[shapely.Geometry, shapely.Geometry]:
+        """The outer and the proved projection on two coefficients, within `window`."""
+
+        def cast(pieces: list[Polyhedron]) -> list[Floats]:
+            clipped = (
+                [(piece & window).settled(self.tolerance) for piece in pieces]
+                if len(window.bounds)
+                else pieces
+            )
+            return [shadow for piece in clipped if piece for shadow in shadows(piece, across, up)]
+
+        inner = cast(self.proved)
+        return self._merge(inner + cast(self.undecided)), self._merge(inner)
+
+    def _merge(self, outlines: list[Floats]) -> shapely.Geometry:
+        """One geometry, in which a point or segment survives only where nothing larger covers it."""
+        polygons = [shapely.MultiPoint(outline).convex_hull for outline in outlines if len(outline) > 2]
+        if len(polygons) > 1:
+            grown = shapely.union_all(
+                shapely.buffer(polygons, self.margin, join_style="mitre", mitre_limit=1e3)
+            )
+            polygons = list(
+                shapely.get_parts(grown.buffer(-self.margin, join_style="mitre", mitre_limit=1e3))
+            )
+            polygons = [polygon.simplify(self.margin) for polygon in polygons if not polygon.is_empty]
+        parts, covered = list(polygons), shapely.union_all(polygons).buffer(10 * self.margin)
+        for outline in sorted((outline for outline in outlines if len(outline) <= 2), key=len, reverse=True):
+            shape = shapely.LineString(outline) if len(outline) == 2 else shapely.Point(outline[0])
+            if not covered.covers(shape):
+                parts.append(shape)
+                covered = covered.union(shape.buffer(10 * self.margin))
+        return shapely.GeometryCollection(parts)
+
+    def is_bounded(self) -> bool:
+        columns = np.arange(self.space.dimension)
+        return all(np.abs(piece.extent(columns)).max() < math.inf for piece in self.outer)

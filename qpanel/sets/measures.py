@@ -1,0 +1,98 @@
+"""Volume, diameter and distance of a bracket's outer set, in the user's coefficients."""
+
+import math
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.spatial import ConvexHull, QhullError
+from scipy.spatial.distance import cdist
+
+from qpanel._typing import Floats
+from qpanel.errors import warn
+from qpanel.sets.bracket import Bracket
+from qpanel.sets.polyhedron import FLAT, Polyhedron, extreme_points
+from qpanel.sets.shadows import thin_slices
+from qpanel.sets.space import Space
+
+_MAX_VOLUME_DIMENSION = 6
+_MAX_VERTEX_DIMENSION = 10
+
+
+def volume(bracket: Bracket) -> float:
+    solid = [piece for piece in bracket.outer if piece.deepest()[0] > FLAT]
+    if not solid:
+        return 0.0
+    if not bracket.is_bounded():
+        return math.inf
+    if _too_many(bracket.space, _MAX_VOLUME_DIMENSION, "volume"):
+        return math.nan
+    total = 0.0
+    for piece in solid:
+        for part in thin_slices(piece, bracket.space.gauge_columns):
+            corners = part.vertices
+            try:
+                size = np.ptp(corners) if part.dimension == 1 else ConvexHull(corners).volume
+            except QhullError:
+                size = (
+                    ConvexHull(corners, qhull_options="QJ").volume if len(corners) > part.dimension else 0.0
+                )
+            total += size * abs(np.linalg.det(_jacobian(bracket.space, corners.mean(axis=0))))
+    return float(total)
+
+
+def diameter(bracket: Bracket) -> float:
+    if not bracket.outer:
+        return math.nan
+    if not bracket.is_bounded():
+        return math.inf
+    if _too_many(bracket.space, _MAX_VERTEX_DIMENSION, "diameter"):
+        return math.nan
+    corners = np.array([bracket.space.report(corner) for piece in bracket.outer for corner in piece.vertices])
+    corners = corners[extreme_points(corners)]
+    return float(
+        max(cdist(corners[start : start + 500], corners).max() for start in range(0, len(corners), 500))
+    )
+
+
+def distance(bracket: Bracket, point: Floats) -> float:
+    space, best = bracket.space, math.inf
+    target = space.report(point)
+    if any(piece.depth(point) >= -bracket.margin for piece in bracket.outer):
+        return 0.0
+    for piece in bracket.outer:
+        for part in thin_slices(piece, space.gauge_columns):
+            nearest = part.centre if len(space.gauge_columns) else point
+            for _ in range(4 if len(space.gauge_columns) else 1):  # one step is exact when the map is linear
+                nearest = _nearest(part, _jacobian(space, nearest), nearest, target - space.report(nearest))
+            best = min(best, float(np.linalg.norm(space.report(nearest) - target)))
+    return best
+
+
+def _nearest(piece: Polyhedron, jacobian: Floats, start: Floats, goal: Floats) -> Floats:
+    """The point of `piece` that minimises `|jacobian @ (x - start) - goal|`, by its nonnegative dual."""
+    inverse = np.linalg.inv(jacobian / np.abs(jacobian).max())
+    ideal = start + np.linalg.solve(jacobian, goal)
+    excess = piece.normals @ ideal - piece.bounds
+    if excess.max(initial=0) <= 0:
+        return ideal
+    size = excess.max()
+    system = np.vstack([-(piece.normals @ inverse).T, (excess - 1e-12) / size])
+    system /= np.maximum(np.linalg.norm(system, axis=0), 1e-300)
+    last = np.eye(len(system))[-1]
+    residual = system @ nnls(system, last, maxiter=50 * system.shape[1] + 100)[0] - last
+    return ideal - size * inverse @ residual[:-1] / residual[-1]
+
+
+def _jacobian(space: Space, point: Floats) -> Floats:
+    values, rows = space.report(point), []
+    for j, gauge in enumerate(space.gauges):
+        row = space.units[j] * space.coordinate(j).terms[gauge][:-1]
+        rows.append(row if gauge < 0 else (row - values[j] * np.eye(len(row))[gauge]) / point[gauge])
+    return np.array(rows)
+
+
+def _too_many(space: Space, limit: int, measure: str) -> bool:
+    if space.dimension > limit:
+        warn(f"The {measure} is computed for up to {limit} coefficients, and this set has {space.dimension}. "
+             "Use bounds() or the area of a projection.")  # fmt: skip
+    return space.dimension > limit

@@ -1,0 +1,91 @@
+"""Projections of one polyhedron on one or two coefficients."""
+
+import math
+
+import numpy as np
+
+from qpanel._typing import Floats, Ints
+from qpanel.sets.intervals import Interval
+from qpanel.sets.objective import PLAIN, Objective
+from qpanel.sets.polyhedron import FLAT, Polyhedron, extreme_points
+
+_SLICE_RATIO = 1.04
+
+
+def span(piece: Polyhedron, objective: Objective) -> Interval:
+    high = objective.maximize(piece)[0]
+    return min(-(-objective).maximize(piece)[0], high), high
+
+
+def thin_slices(piece: Polyhedron, gauges: Ints) -> list[Polyhedron]:
+    """Slices across which each loading changes so little that curved edges are nearly straight."""
+    parts = [piece]
+    for gauge in gauges:
+        axis, sliced = np.eye(piece.dimension)[gauge], []
+        for part in parts:
+            (low,), (high,) = part.extent(np.array([gauge]))
+            count = math.ceil(math.log(high / low) / math.log(_SLICE_RATIO ** (len(gauges) ** 2)) - 1e-6)
+            edges = np.geomspace(low, high, max(count, 1) + 1)
+            sliced += [part & Polyhedron.between(axis, a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        parts = sliced
+    return parts
+
+
+def shadows(piece: Polyhedron, across: Objective, up: Objective) -> list[Floats]:
+    """Convex polygons, segments or points whose union is the projection, which must be bounded."""
+    gauges = {*across.terms, *up.terms}
+    if len(gauges) == 1:  # one divisor maps straight edges to straight edges
+        return [_hull(_corners(piece, across, up), across, up)]
+    columns = np.array(sorted(gauges - {PLAIN}))
+    polygons = []
+    for part in thin_slices(piece, columns):
+        points = []
+        for end in part.extent(columns):
+            divisors = dict(zip(columns, end, strict=True))
+            points += _corners(part, _tangent(across, divisors), _tangent(up, divisors))
+        polygons.append(_hull(points, across, up))
+    return polygons
+
+
+def _tangent(objective: Objective, divisors: dict[int, float]) -> Objective:
+    """A linear stand-in on a thin slice; a pure reciprocal is replaced by its gauge, which orders points alike."""
+    ((gauge, term),) = objective.terms.items()
+    if gauge != PLAIN and not term[:-1].any():
+        return Objective({PLAIN: np.eye(len(term))[gauge]})
+    return objective.frozen(divisors)
+
+
+def _corners(piece: Polyhedron, across: Objective, up: Objective) -> list[Floats]:
+    """Points of `piece` at the corners of its projection: push each edge outwards until none moves."""
+
+    def furthest(direction: Floats) -> tuple[Floats, Floats]:
+        _, point = (across * direction[0] + up * direction[1]).maximize(piece)
+        if point is None:
+            raise ValueError("The projection is unbounded.")
+        return point, np.array([across(point), up(point)])
+
+    found = [
+        furthest(np.array(direction)) for direction in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
+    ]
+    edges = [(found[i - 1][1], found[i][1]) for i in range(4)]
+    while edges:
+        start, stop = edges.pop()
+        length = float(np.linalg.norm(stop - start))
+        if length > FLAT:
+            outward = np.array([stop[1] - start[1], start[0] - stop[0]]) / length
+            point, image = furthest(outward)
+            if outward @ (image - start) > 1e-9 * (1 + np.abs(image).max()):
+                found.append((point, image))
+                edges += [(start, image), (image, stop)]
+    return [point for point, _ in found]
+
+
+def _hull(points: list[Floats], across: Objective, up: Objective) -> Floats:
+    images = np.array([(across(point), up(point)) for point in points])
+    along = np.linalg.svd(images - images.mean(axis=0))[2]
+    widths = np.ptp(images @ along.T, axis=0)
+    if widths[0] <= FLAT:
+        return images[:1]
+    if widths[1] <= FLAT:
+        return images[[(images @ along[0]).argmin(), (images @ along[0]).argmax()]]
+    return images[extreme_points(images)]

@@ -1,0 +1,155 @@
+"""The coefficients that a user sees, and the standard coordinates in which the search works."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qpanel._typing import Floats, Ints
+from qpanel.errors import InputError, suggest
+from qpanel.sets.objective import PLAIN, Objective
+
+Coefficients = float | Sequence[float] | Floats | Mapping[str, float] | pd.Series
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Coefficient `j` is `units[j] * (basis[j] @ x + offsets[j])`, divided by `x[gauges[j]]` if it has a gauge.
+
+    A coefficient that is its own gauge is the reciprocal of its coordinate.
+    """
+
+    names: tuple[str, ...]
+    is_time_effect: tuple[bool, ...]
+    units: Floats
+    basis: Floats
+    offsets: Floats
+    gauges: Ints
+    blocks: dict[str, list[int]] = field(default_factory=dict)
+
+    @classmethod
+    def plain(cls, names: tuple[str, ...], is_time_effect: tuple[bool, ...], units: Floats) -> "Space":
+        k = len(names)
+        return cls(names, is_time_effect, units, np.eye(k), np.zeros(k), np.full(k, PLAIN))
+
+    @property
+    def dimension(self) -> int:
+        return len(self.names)
+
+    @property
+    def main(self) -> list[int]:
+        """The coefficients of interest: all but the time effects, unless there are no others."""
+        return [j for j, folded in enumerate(self.is_time_effect) if not folded] or list(
+            range(self.dimension)
+        )
+
+    @property
+    def featured(self) -> list[int]:
+        """The one or two coefficients of the natural picture."""
+        if self.blocks:
+            return [self.blocks["b1"][0], int(self.gauges[self.blocks["b1"][0]])]
+        return self.main[:2]
+
+    @property
+    def gauge_columns(self) -> Ints:
+        return np.unique(self.gauges[self.gauges != PLAIN])
+
+    def rotated(self, matrix: Floats) -> "Space":
+        """The same coefficients, where the old coordinates are `matrix @` the new ones."""
+        return replace(self, basis=self.basis @ matrix)
+
+    def coordinate(self, j: int) -> Objective:
+        """Coefficient `j`, in its standard unit."""
+        reciprocal = self.gauges[j] == j
+        term = np.r_[np.zeros(self.dimension), 1.0] if reciprocal else np.r_[self.basis[j], self.offsets[j]]
+        return Objective({int(self.gauges[j]): term})
+
+    def combination(self, c: Coefficients) -> tuple[Objective, float]:
+        """The linear combination `c`, in a standard unit, and the size of that unit."""
+        weights = self.weights(c) * self.units
+        if not weights.any():
+            raise InputError("c must give some coefficient a weight other than zero.")
+        unit = float(np.abs(weights).max())
+        first, *rest = (self.coordinate(j) * (weights[j] / unit) for j in np.flatnonzero(weights))
+        objective = sum(rest, first)
+        for term in objective.terms.values():
+            term[np.abs(term) < 1e-12] = 0  # an absorbed direction that cancels must not leave a trace
+        return objective, unit
+
+    def weights(self, c: Coefficients) -> Floats:
+        """One weight a coefficient; those that a dict leaves out are zero."""
+        return self._vector(c, "A direction", default=0.0)
+
+    def describe(self, c: Coefficients) -> str:
+        """A combination as text, such as `x1 - 2 x2`."""
+        terms = [
+            f"{'-' if weight < 0 else '+'} {f'{abs(weight):g} ' * bool(abs(weight) != 1)}{name}"
+            for weight, name in zip(self.weights(c), self.names, strict=True)
+            if weight
+        ]
+        return " ".join(terms).removeprefix("+ ")
+
+    def report(self, point: Floats) -> Floats:
+        """The user's coefficients at a point."""
+        return self.units * np.array([self.coordinate(j)(point) for j in range(self.dimension)])
+
+    def locate(self, b: Coefficients) -> Floats:
+        """The point at which the user's coefficients are `b`."""
+        values = self._vector(b, "b", default=None) / self.units
+        loadings = self.gauge_columns
+        if (values[loadings] <= 0).any():
+            raise InputError(
+                f"The loading r must be above zero, not {values[loadings].min():g} (Section 8.8)."
+            )
+        scaled = values / np.r_[values, 1.0][self.gauges]
+        scaled[loadings] = 1 / values[loadings]
+        return np.linalg.solve(self.basis, scaled - self.offsets)
+
+    def resolve(self, name: str) -> list[int]:
+        """The coefficients that `name` stands for: one, or a block of the loading model."""
+        if name in self.names:
+            return [self.names.index(name)]
+        if name in self.blocks:
+            return self.blocks[name]
+        position = re.fullmatch(r"b([1-9]\d*)", str(name))
+        if position and not self.blocks and int(position[1]) <= self.dimension:
+            return [int(position[1]) - 1]
+        dummies = [
+            j for j, known in enumerate(self.names) if re.match(rf"(C\()?{re.escape(str(name))}\)?\[", known)
+        ]
+        if len(dummies) == 1:
+            return dummies
+        raise InputError(f"There is no coefficient {name!r}. {suggest(name, [*self.names, *self.blocks])}")
+
+    def resolve_one(self, name: str) -> int:
+        found = self.resolve(name)
+        if len(found) > 1:
+            raise InputError(f"{name!r} stands for {[self.names[j] for j in found]}. Name one of them.")
+        return found[0]
+
+    def _vector(self, values: Any, role: str, default: float | None) -> Floats:
+        expected = f"{role} needs one finite number for each of {list(self.names)}, as a list or by name"
+        if isinstance(values, pd.Series) and pd.api.types.is_integer_dtype(values.index):
+            values = values.to_numpy()
+        if isinstance(values, Mapping | pd.Series):
+            given = {self.resolve_one(name): value for name, value in values.items()}
+            values = [given.get(j, math.nan if default is None else default) for j in range(self.dimension)]
+        try:
+            vector = np.atleast_1d(np.array(values, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{expected}; got {values!r}.") from error
+        if vector.shape != (self.dimension,) or not np.isfinite(vector).all():
+            raise InputError(f"{expected}; got {vector.tolist()}.")
+        return vector
+
+
+def in_units(value: float, unit: float) -> float:
+    """A standard value in the user's units, without the rounding error that would hide a decimal."""
+    scaled = float(value * unit)
+    if not math.isfinite(scaled):
+        return scaled
+    return round(scaled, 12 - math.ceil(math.log10(max(unit, abs(scaled))))) + 0.0
