@@ -1,0 +1,1 @@
+"""Why a set is wide: rank, directional spread and envelope bounds."""

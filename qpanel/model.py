@@ -1,0 +1,290 @@
+"""The model: it wires the steps together and computes nothing."""
+
+import copy
+import sys
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from qpanel.criteria.base import Criterion, quantile_level
+from qpanel.criteria.crossing import Crossing
+from qpanel.criteria.finite_dual import FiniteDual
+from qpanel.criteria.formulation import Formulation
+from qpanel.criteria.pairwise import Pairwise
+from qpanel.data.cells import Cells, Partition
+from qpanel.data.design import Design
+from qpanel.data.formula import Equation
+from qpanel.data.partition import choose_cells
+from qpanel.data.reading import read_panel
+from qpanel.data.table import Names, Table
+from qpanel.diagnostics.report import Diagnostics
+from qpanel.errors import InputError
+from qpanel.results.evaluation import Evaluation
+from qpanel.results.fitting import run_fit
+from qpanel.results.result import SetResult
+from qpanel.results.series import ResultSeries
+from qpanel.search.problem import Settings
+from qpanel.search.region import Region, read_region
+from qpanel.search.target import Target
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.space import Coefficients
+
+Quantile = float | Sequence[float]
+
+
+class PanelQuantileModel:
+    """The model `Q_q(y_t | x_1, ..., x_T, A) = x_t'b + A`, with an unrestricted effect `A` for each unit.
+
+    Parameters
+    ----------
+    data
+        A long pandas or polars table. It is never changed.
+    outcome, regressors
+        Column names. Text and categorical regressors become dummies.
+    entity, time
+        The unit's column or columns, and the period's. A two-level index supplies those left out.
+    time_effects
+        Add a dummy for each period but the first, after the other regressors.
+    weights
+        A column that is constant within a unit: sampling weights, or a law's probabilities.
+    condition_on
+        Time-invariant traits that split the cells, which can narrow the bounds.
+    population
+        The weighted rows are the law itself: cells are exact paths, and there are no confidence sets.
+    exogeneity
+        `"strict"`, or `"predetermined"` if regressors may respond to earlier errors.
+    missing
+        `"drop"` leaves out rows with a missing value; `"raise"` refuses them.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        outcome: Hashable,
+        regressors: Names,
+        entity: Names | None = None,
+        time: Hashable | None = None,
+        *,
+        time_effects: bool = False,
+        weights: Hashable | None = None,
+        condition_on: Names | None = None,
+        population: bool = False,
+        exogeneity: str = "strict",
+        missing: str = "drop",
+    ) -> None:
+        if exogeneity not in ("strict", "predetermined"):
+            raise InputError(f"exogeneity must be 'strict' or 'predetermined', not {exogeneity!r}.")
+        equation = (
+            outcome
+            if isinstance(outcome, Equation)
+            else Equation.from_columns(outcome, regressors, time_effects)
+        )
+        panel, self._source = read_panel(
+            Table(data, entity, time),
+            equation,
+            weights=weights,
+            traits=condition_on,
+            missing=missing,
+            population=population,
+        )
+        self._predetermined = exogeneity == "predetermined"
+        if self._predetermined and panel.order_doubt:
+            raise InputError(f"Predetermined regressors need the order of time. {panel.order_doubt}")
+        self._design = Design.of(panel)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        entity: Names | None = None,
+        time: Hashable | None = None,
+        **keywords: Any,
+    ) -> "PanelQuantileModel":
+        """Build the model from a formula such as `"lwage ~ union + np.log(hours) + TimeEffects"`.
+
+        `EntityEffects` and an intercept change nothing, since the effect is always there. Functions may come from
+        the caller's namespace. The keywords are those of the constructor.
+        """
+        caller = sys._getframe(1)
+        equation = Equation.parse(
+            formula, keywords.get("time_effects", False), {**caller.f_globals, **caller.f_locals}
+        )
+        return cls(data, equation, (), entity, time, **keywords)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The coefficients. `"b1"`, `"b2"`, ... also name them by position."""
+        return list(self._design.panel.names)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return len(self._design.y)
+
+    def fit(
+        self,
+        q: Quantile = 0.5,
+        *,
+        criterion: Criterion | None = None,
+        cells: str | Cells = "auto",
+        region: Region = None,
+        slack: float = 0.0,
+        tol: float = 1e-3,
+        time_limit: float | None = 60,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+        **unknown: Any,
+    ) -> SetResult:
+        """Find the set of coefficients that fit at quantile `q`.
+
+        Parameters
+        ----------
+        criterion
+            By default `FiniteDual` for a law, a toy table or two periods, `Crossing` for predetermined
+            regressors, and otherwise `Pairwise`.
+        cells
+            `"auto"`, `"paths"` for the paper's exact paths, or a `Cells`.
+        region
+            `{name: (low, high)}`, a SciPy `LinearConstraint`, or a list of those. Equal ends fix a coefficient.
+        slack
+            The share of each cell that may misfit.
+        tol
+            The search stops once each bound is known to this share of its coefficient's width.
+        time_limit
+            Seconds. Then, or on Ctrl-C, the valid bracket found so far is returned with a warning.
+        n_jobs
+            Workers for the cells' programs, through joblib. The result does not depend on it.
+        progress
+            Whether to show a bar; `"auto"` shows one on long work in a terminal or a notebook.
+        """
+        _refuse_keywords("fit", unknown)
+        if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
+            raise InputError(
+                f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}."
+            )
+        settings = Settings(tol, time_limit, n_jobs, progress)
+        criterion, formulation, levels = self._formulate(q, criterion, cells)
+        domain, words = read_region(
+            region, formulation.space, formulation.default_ranges, self._design.scale.tolerance
+        )
+        fit = run_fit(
+            Target(criterion, formulation, domain, float(slack)), self._source, settings, levels, words
+        )
+        return SetResult(fit.record, fit)
+
+    def evaluate(
+        self,
+        b: Coefficients,
+        q: Quantile = 0.5,
+        *,
+        criterion: Criterion | None = None,
+        cells: str | Cells = "auto",
+        **unknown: Any,
+    ) -> Evaluation:
+        """The criterion at `b`, given as a list in the order of the coefficients or as a dict by name."""
+        _refuse_keywords("evaluate", unknown)
+        criterion, formulation, _ = self._formulate(q, criterion, cells)
+        space = formulation.space
+        return Evaluation(Target(criterion, formulation, Polyhedron.whole(space.dimension)), space.locate(b))
+
+    def fit_quantiles(self, quantiles: Sequence[float], **keywords: Any) -> ResultSeries:
+        """Fit each quantile on its own. The keywords are those of `fit`."""
+        levels = sorted({quantile_level(q) for q in _as_list(quantiles, "quantiles")})
+        return ResultSeries({q: self.fit(q, **keywords) for q in levels}, "q")
+
+    def fit_sequence(
+        self,
+        criteria: Criterion | Sequence[Criterion] | None = None,
+        *,
+        cells: str | Cells | Sequence[str | Cells] = "auto",
+        **keywords: Any,
+    ) -> ResultSeries:
+        """Fit a sequence of criteria or of cells, such as `[Sieve(r) for r in (1, 2, 3)]`, to see the sets nest."""
+        tests, groups = _as_list(criteria, "criteria"), _as_list(cells, "cells")
+        if len(tests) != len(groups) and min(len(tests), len(groups)) > 1:
+            raise InputError(
+                f"Give one cells for all criteria or one for each, not {len(groups)} for {len(tests)}."
+            )
+        results: dict[Hashable, SetResult] = {}
+        for step in range(max(len(tests), len(groups))):
+            group = groups[step % len(groups)]
+            result = self.fit(criterion=tests[step % len(tests)], cells=group, **keywords)
+            label = result._record.facts.criterion + f", {len(result.cells)} cells" * (len(groups) > 1)
+            results[f"{label} (step {step + 1})" if label in results else label] = result
+        return ResultSeries(results, "step")
+
+    def fit_by_periods(self, periods: Sequence[int] | None = None, **keywords: Any) -> ResultSeries:
+        """Fit the first `T` periods, for each `T` in `periods`; by default from two to all (Section 7.1)."""
+        panel = self._design.panel
+        if panel.order_doubt:
+            raise InputError(f"Sets by number of periods need the order of time. {panel.order_doubt}")
+        results: dict[Hashable, SetResult] = {}
+        for count in sorted(
+            range(2, len(panel.periods) + 1) if periods is None else _as_list(periods, "periods")
+        ):
+            early = panel.period < count if count in range(2, len(panel.periods) + 1) else panel.period < 0
+            keep = early & (np.bincount(panel.unit, early)[panel.unit] > 1)
+            if not keep.any():
+                raise InputError(
+                    f"No unit is seen twice in the first {count!r} periods. Pass periods= as numbers up to {len(panel.periods)}."
+                )
+            shorter, part = copy.copy(self), panel.restricted(keep)
+            shorter._design = Design.of(part)
+            shorter._source = replace(
+                self._source, rows=self._source.rows[keep], unit=part.unit, entities=part.entities
+            )
+            results[count] = shorter.fit(**keywords)
+        return ResultSeries(results, "periods")
+
+    def diagnostics(self) -> Diagnostics:
+        """Why a set is wide: the rank and directional spread of the regressors (Sections 2.3 and 7)."""
+        return Diagnostics(self._design)
+
+    def __repr__(self) -> str:
+        panel = self._design.panel
+        terms = [name for name, folded in zip(panel.names, panel.is_time_effect, strict=True) if not folded]
+        formula = " + ".join(terms + ["TimeEffects"] * any(panel.is_time_effect))
+        return f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {len(panel.periods)} periods>"
+
+    def _formulate(
+        self, q: Quantile, criterion: Criterion | None, cells: str | Cells
+    ) -> tuple[Criterion, Formulation, tuple[float, ...]]:
+        if criterion is not None and not isinstance(criterion, Criterion):
+            raise InputError(f"criterion must be an instance such as qpanel.FiniteDual(), not {criterion!r}.")
+        if criterion is not None and self._predetermined and not criterion.allows_predetermined():
+            raise InputError(
+                f"{criterion.describe()} needs strict exogeneity: it conditions on the whole regressor path, and "
+                "predetermined regressors may respond to earlier errors. Use Crossing() or Pairwise()."
+            )
+        levels = (criterion or Pairwise()).levels(q)
+        partition = choose_cells(self._design, self._source, cells, levels, predetermined=self._predetermined)
+        criterion = criterion or self._default_criterion(partition)
+        return criterion, criterion.formulate(self._design, partition, levels), levels
+
+    def _default_criterion(self, partition: Partition) -> Criterion:
+        panel = self._design.panel
+        if self._predetermined:
+            return Crossing()
+        return (
+            FiniteDual()
+            if panel.population or partition.toy or panel.rows_by_length[-1].shape[1] == 2
+            else Pairwise()
+        )
+
+
+def _refuse_keywords(method: str, unknown: dict[str, Any]) -> None:
+    for name, value in unknown.items():
+        if name in ("tau", "quantile"):
+            raise InputError(f"The quantile is called q: write {method}(q={value!r}) in place of {name}=.")
+        raise TypeError(f"{method}() got an unexpected keyword argument {name!r}")
+
+
+def _as_list(values: Any, name: str) -> list[Any]:
+    found = [values] if isinstance(values, str) or not hasattr(values, "__iter__") else list(values)
+    if not found:
+        raise InputError(f"{name} is empty. List at least one.")
+    return found

@@ -1,0 +1,1 @@
+"""What a user reads: results, summaries, figures and files."""

@@ -1,0 +1,218 @@
+"""Run a search and write down what it found."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from qpanel._typing import Floats
+from qpanel.criteria.screens import Box
+from qpanel.data.columns import plain
+from qpanel.data.reading import Source
+from qpanel.errors import warn
+from qpanel.results import notes
+from qpanel.results.record import END_COLUMNS, Facts, Record
+from qpanel.search.anytime import Search
+from qpanel.search.bounding import End, Range
+from qpanel.search.problem import Problem, Settings
+from qpanel.search.sampling import Sampler
+from qpanel.search.target import Target, admits
+from qpanel.sets.bracket import Bracket
+from qpanel.sets.objective import Objective
+from qpanel.sets.shadows import span
+from qpanel.sets.space import in_units
+
+_STOPS = {"time": "The search reached its time limit", "interrupt": "The search was interrupted"}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A record, with the data and the live search behind it. `search` is `None` for a sampled set."""
+
+    target: Target
+    source: Source
+    settings: Settings
+    record: Record
+    search: Search | None
+
+    def admits(self, point: Floats) -> bool:
+        return self.target.admits(point) if self.search is None else admits(self.search.tree.problem, point)
+
+    @property
+    def reference(self) -> Floats:
+        """A point of the set, or failing that of the region."""
+        proved = self.record.bracket.proved
+        return (proved[0] if proved else self.target.domain).centre
+
+    def ends(self, objective: Objective) -> tuple[float, ...]:
+        """Outer and attained ends of one more objective."""
+        if self.search is None:
+            return stored_ends(self.record.bracket, objective)
+        search = self.search.copy()
+        bounds = Range(search.tree, objective)
+        search.bracket_range(bounds)
+        if search.status([bounds]) not in ("exact", "converged"):
+            warn(
+                f"{_STOPS.get(search.stopped, 'Part of the search stayed undecided')}; the bracket is valid but wider than tol."
+            )
+        return bounds.values()
+
+
+def stored_ends(bracket: Bracket, objective: Objective) -> tuple[float, ...]:
+    """Outer and attained ends from the pieces alone, with no further search."""
+    outer = [end for piece in bracket.outer + bracket.proved for end in span(piece, objective)]
+    inner = []
+    for piece in bracket.proved:
+        for sign in (-1.0, 1.0):
+            point = (objective * sign).maximize(piece)[1]
+            inner.append(sign * math.inf if point is None else objective(point))
+    return tuple(pick(ends, default=math.nan) for ends in (outer, inner) for pick in (min, max))
+
+
+def run_fit(
+    target: Target, source: Source, settings: Settings, levels: tuple[float, ...], region: str
+) -> Fit:
+    """Find the target's set."""
+    for message in notes.warnings_for(target):
+        warn(message)
+    panel, partition = target.formulation.design.panel, target.formulation.partition
+    solvers = dict.fromkeys(check.solver for check in (target.problem.checks if target.problem else []))
+    facts = Facts(
+        outcome=panel.outcome,
+        quantiles=list(levels),
+        criterion=target.criterion.describe(),
+        kind="sharp" if notes.is_sharp(target) else "outer",
+        law="population" if panel.population else "empirical",
+        status="sampled",
+        nobs=len(panel.y),
+        n_units=panel.n_units,
+        n_periods=len(panel.periods),
+        min_size=min(len(cell.rows) for cell in partition.cells),
+        slack=target.slack,
+        tol=settings.tol,
+        solver=", ".join(solvers) or ("closed form" if target.problem else "the criterion's own"),
+        region=region,
+        notes=notes.describe_kind(target) + notes.describe_fit(target),
+    )
+    if target.problem is not None:
+        return search_fit(target, source, settings, target.problem, facts)
+    sampler = Sampler(target, settings)
+    bracket = sampler.run()
+    if sampler.stopped:
+        warn(f"{_STOPS[sampler.stopped]}; the sampled set may be too small.")
+    space = bracket.space
+    rows = [
+        (*stored_ends(bracket, space.coordinate(j)), "sampled", "sampled") for j in range(space.dimension)
+    ]
+    return Fit(
+        target,
+        source,
+        settings,
+        Record(facts, bracket, _ends_table(bracket, rows), _cells_table(target, set())),
+        None,
+    )
+
+
+def search_fit(target: Target, source: Source, settings: Settings, problem: Problem, facts: Facts) -> Fit:
+    """Search a certified problem; a confidence set needs only its outside."""
+    search, is_estimate = Search(problem, settings), facts.alpha is None
+    search.run(everything=is_estimate)
+    space = problem.space
+    status = search.status(search.ranges if is_estimate else [search.ranges[j] for j in space.main])
+    found = list(facts.notes)
+    if status in ("time_limit", "undecided"):
+        cause = _STOPS.get(search.stopped, "Part of the search stayed undecided")
+        remedy = " Raise time_limit or tol to go further." if status == "time_limit" else ""
+        rough = [
+            name
+            for name, bounds in zip(space.names, search.ranges, strict=True)
+            if search.status([bounds]) == status
+        ]
+        message = f"{cause}, for {notes.listed(rough)}. The bounds are valid, but may be wider than the set.{remedy}"
+        found.insert(0, message)
+        warn(message if is_estimate else f"For the confidence set: {message}")
+    rows = [
+        (*bounds.values(), *(_end_status(search, bounds, end) for end in (bounds.lower, bounds.upper)))
+        for bounds in search.ranges
+    ]
+    bracket = search.tree.bracket()
+    record = Record(
+        replace(facts, status=status, notes=found),
+        bracket,
+        _ends_table(bracket, rows),
+        _cells_table(target, _binding_cells(search)),
+    )
+    return Fit(target, source, settings, record, search)
+
+
+def _end_status(search: Search, bounds: Range, end: End) -> str:
+    problem, outer = search.tree.problem, end.outer
+    if outer == -math.inf:
+        return "empty"
+    if end.attained == math.inf:
+        return "unbounded"
+    if bounds.relative_gap(end) > search.settings.tol:
+        return "undecided"
+    if len(problem.domain.bounds):
+        ((_, term),) = end.goal.terms.items()
+        read = np.any(
+            [np.any(part.stack.slopes != 0, axis=0) for part in [*problem.screens, *problem.checks]], axis=0
+        )
+        read[search.tree.varying] = True
+        at_limit = outer >= end.goal.maximize(problem.domain)[0] - 100 * problem.tolerance
+        if at_limit or term[:-1][~read].any():
+            return "region"
+    return "finite"
+
+
+def _ends_table(bracket: Bracket, rows: list[tuple]) -> pd.DataFrame:
+    space = bracket.space
+    scaled = [
+        (*(in_units(value, unit) for value in row[:4]), *row[4:])
+        for row, unit in zip(rows, space.units, strict=True)
+    ]
+    return pd.DataFrame(
+        scaled, pd.Index(space.names, name="coefficient"), [*END_COLUMNS, "lower_status", "upper_status"]
+    )
+
+
+def _binding_cells(search: Search) -> set[int]:
+    """Cells whose restriction touches the set, or that conflict if it is empty."""
+    tree = search.tree
+    screens, margin = tree.problem.screens, 100 * tree.tolerance
+    if tree.root is None or not (tree.open or tree.settled):
+        return set(tree.blame)
+    rows = tree.root.touched(tree.slabs, margin) & tree.slabs.normals.any(axis=1)
+    cells = {screens[i].stack.cell for i in tree.fixed[rows]} if not len(tree.moving) else set()
+    cells |= {
+        check.stack.cell
+        for check, cuts in zip(tree.problem.checks, tree.prober.known[False], strict=True)
+        if cuts.items
+    }
+    points = [
+        end.attained_point
+        for j in search.space.main
+        for end in (search.ranges[j].lower, search.ranges[j].upper)
+    ]
+    for point in points if len(tree.moving) else []:
+        if point is not None:
+            there = tree.slabs & tree.half_spaces(tree.moving, Box.at(point))
+            room = there.bounds - there.normals @ point
+            cells |= {screens[i].stack.cell for i in np.r_[tree.fixed, tree.moving][room <= 0.01]}
+    return cells
+
+
+def _cells_table(target: Target, binding: set[int]) -> pd.DataFrame:
+    panel, cells = target.formulation.design.panel, target.formulation.partition.cells
+    names, total = [plain(label) for label in panel.periods], panel.weights.sum()
+    return pd.DataFrame(
+        {
+            "cell": [cell.label for cell in cells],
+            "kind": [cell.kind for cell in cells],
+            "periods": [", ".join(names[t] for t in panel.period[cell.rows[0]]) for cell in cells],
+            "size": [len(cell.rows) for cell in cells],
+            "share": [panel.weights[panel.unit[cell.rows[:, 0]]].sum() / total for cell in cells],
+            "binds": [number in binding for number in range(len(cells))],
+        }
+    )

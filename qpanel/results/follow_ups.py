@@ -1,0 +1,89 @@
+"""Further searches that start from a fit: its confidence set, its conflict, its cascade and its single quantiles."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from qpanel._typing import Floats
+from qpanel.criteria.loading import LoadingDual
+from qpanel.errors import InputError
+from qpanel.inference.procedures import Inference
+from qpanel.results import notes
+from qpanel.results.evaluation import CASCADE
+from qpanel.results.fitting import Fit, run_fit, search_fit
+from qpanel.results.record import Conflict
+from qpanel.search.anytime import Search
+from qpanel.search.emptiness import least_slack
+from qpanel.search.target import Target
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.space import in_units
+
+_CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer search only narrows them a little
+
+
+def confidence_fit(fit: Fit, inference: Inference, alpha: float) -> Fit:
+    target = fit.target
+    tends_to = f"the {inference.inequalities} outer set on these cells"
+    if target.formulation.space.blocks and inference.inequalities == "pairwise":
+        tends_to = f"a set that holds {tends_to}"
+    note = (
+        f"The {100 * (1 - alpha):g}% set ({inference.method}) covers each point of the identified set. It rests on the "
+        f"{inference.inequalities} inequalities{' and ignores slack' * bool(target.slack)}, so in large samples it tends to {tends_to}."
+    )
+    facts = replace(
+        fit.record.facts, kind="outer", alpha=alpha, slack=0.0, solver="closed form", criterion=inference.inequalities.capitalize(),
+        tol=max(fit.settings.tol, _CONFIDENCE_TOL), notes=[*notes.describe_fit(target), note],
+    )  # fmt: skip
+    settings = replace(fit.settings, tol=facts.tol)
+    return search_fit(
+        replace(target, slack=0.0), fit.source, settings, inference.confidence_problem(alpha), facts
+    )
+
+
+def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
+    """Why a certified set is empty, and a point that fits at the least slack."""
+    assert fit.search is not None
+    slack, point = least_slack(
+        fit.search.tree.problem, replace(fit.settings, time_limit=min(fit.settings.seconds, 20))
+    )
+    cells, law = fit.record.cells, fit.record.facts.law
+    blamed = [cells.iloc[number] for number, _ in fit.search.tree.blame.most_common()]
+    labels = [
+        f"{cell['cell'] if cell['size'] >= 5 or law == 'population' else 'cell ' + str(cell.name)} in periods {cell['periods']}"
+        for cell in blamed
+    ]
+    has_region = bool(fit.record.facts.region) and not fit.target.formulation.default_ranges
+    return Conflict(slack, notes.describe_empty(fit.target, labels, slack, has_region)), point
+
+
+def cascade(fit: Fit) -> pd.DataFrame:
+    """The outer bounds that remain after each stage."""
+    space, rows = fit.record.bracket.space, {}
+    settings = replace(fit.settings, tol=max(fit.settings.tol, _CONFIDENCE_TOL))
+    for stage, criterion in CASCADE.items():
+        problem = fit.target.under(criterion).problem
+        assert problem is not None
+        search = Search(problem, settings)
+        search.run(everything=False)
+        for j in space.main:
+            rows[space.names[j], stage] = [
+                in_units(end, space.units[j]) for end in search.ranges[j].values()[:2]
+            ]
+    for j in space.main:
+        rows[space.names[j], "full"] = fit.record.ends.iloc[j, :2].tolist()
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper"])
+    table.index = pd.MultiIndex.from_tuples(table.index, names=["coefficient", "stage"])
+    return table.loc[[space.names[j] for j in space.main]]
+
+
+def single_quantile_fits(fit: Fit) -> list[Fit]:
+    """The base criterion at each quantile of a loading fit, on the same cells and with no region."""
+    criterion, formulation = fit.target.criterion, fit.target.formulation
+    if not isinstance(criterion, LoadingDual):
+        raise InputError("Only a fit with criterion=LoadingDual() has single-quantile sets to compare with.")
+    fits = []
+    for level in fit.record.facts.quantiles:
+        single = criterion.base.formulate(formulation.design, formulation.partition, (level,))
+        target = Target(criterion.base, single, Polyhedron.whole(single.space.dimension), fit.target.slack)
+        fits.append(run_fit(target, fit.source, fit.settings, (level,), ""))
+    return fits

@@ -1,0 +1,153 @@
+"""Losses along one coefficient, with the others optimised (Section 6.3)."""
+
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from qpanel._typing import Floats
+from qpanel.criteria.checks import Effort
+from qpanel.criteria.residuals import Residuals
+from qpanel.criteria.screens import Box, half_spaces, misfits
+from qpanel.results.fitting import Fit
+from qpanel.results.record import Curve
+from qpanel.sets.polyhedron import Polyhedron
+
+_EXACT_TIES = 400
+_DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
+_CURVE_BUDGET = 50_000
+
+
+class Profiler:
+    """Profiles of coefficient `j`. Values are in its standard unit."""
+
+    def __init__(self, fit: Fit, j: int) -> None:
+        self.fit, self.target, self.space = fit, fit.target, fit.record.bracket.space
+        self.j, self.objective = j, self.space.coordinate(j)
+        self.problem = fit.search.tree.problem if fit.search else self.target.inference_problem()
+        bracket = fit.record.bracket
+        self.inside = [
+            (low - bracket.tolerance, high + bracket.tolerance)
+            for low, high in bracket.intervals(self.objective)[1]
+        ]
+        self._size = sum(stack.y.size for stack in self.target.formulation.stacks)
+        self._rows: dict[bytes, Polyhedron] = {}
+
+    def loss(self, grid: Floats) -> pd.Series:
+        """The least loss found at each value. `attrs["exact"]` says whether all are proved to be least."""
+        found = [self._least_loss(value / self.space.units[self.j]) for value in grid]
+        series = pd.Series(
+            [loss for loss, _ in found], pd.Index(grid, name=self.space.names[self.j]), name="loss"
+        )
+        series.attrs["exact"] = all(exact for _, exact in found)
+        return series
+
+    def curve(self, low: float, high: float) -> Curve:
+        """The misfit for a figure that spans `low` to `high`: fewer points where they cost more."""
+        count = 60 if self._size < 1_000 else 30 if self._size < 100_000 else 12
+        values = np.linspace(low, high, count) / self.space.units[self.j]
+        edges = [end for interval in self.inside for end in interval if values[0] <= end <= values[-1]]
+        nudge = 1e-4 * (values[-1] - values[0])
+        values = np.unique(np.r_[values, [end + side * nudge for end in edges[:8] for side in (-1, 0, 1)]])
+        return Curve(values * self.space.units[self.j], np.array([self._misfit(value) for value in values]))
+
+    def _is_inside(self, value: float) -> bool:
+        return not self.target.slack and any(low <= value <= high for low, high in self.inside)
+
+    def _misfit(self, value: float) -> float:
+        if self._is_inside(value):
+            return 0.0
+        point = self._candidate(value)
+        if point is None:
+            return math.nan
+        if self.fit.search is None:
+            return -min(
+                self.target.value(Residuals(stack, point)) for stack in self.target.formulation.stacks
+            )
+        worst = float(misfits(self.problem.screens, point).max(initial=0))
+        if not worst or not any(screen.tariff for screen in self.problem.screens) or self._size < 300:
+            effort = Effort(budget=_CURVE_BUDGET)
+            worst = max(
+                [worst, *(check.judge(check.window(point), effort).least for check in self.problem.checks)]
+            )
+        return worst if worst > 1e-7 else 0.0
+
+    def _candidate(self, value: float) -> Floats | None:
+        """The point with this value of the coefficient that breaks the screens' half-spaces least."""
+        tolerance = self.problem.tolerance
+        section = (self.target.domain & self.objective.within(value, value)).settled(tolerance)
+        if section is None or self.space.dimension == 1:
+            return section and section.centre
+        varying = np.unique(
+            np.concatenate([np.zeros(0, int), *(screen.varying for screen in self.problem.screens)])
+        )
+        axes, reference = np.eye(self.space.dimension)[varying], self.fit.reference[varying]
+        start = _least_broken(section, Polyhedron.between(axes, reference, reference))
+        key = start[varying].tobytes()
+        if key not in self._rows:
+            screens = self.problem.screens
+            self._rows[key] = half_spaces(screens, np.zeros(len(screens)), Box.at(start)).merged()
+        return _least_broken(
+            section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key]
+        )
+
+    def _least_loss(self, value: float) -> tuple[float, bool]:
+        if self._is_inside(value):
+            return 0.0, True
+        point = self._candidate(value)
+        if point is None:
+            return math.inf, True
+        stacks, domain = self.target.formulation.stacks, self.target.domain
+        unread = ~np.any([np.any(stack.slopes != 0, axis=0) for stack in stacks], axis=0)
+        unread[[column for stack in stacks for column in stack.varying]] = False
+        plane = self.objective.within(value, value).normals[:1]
+        free = plane[0, unread].any()  # an unread coordinate can meet the value at no cost
+        fixed = np.isclose(*domain.extent(np.arange(len(point))), rtol=0, atol=self.problem.tolerance)
+        held = np.vstack([np.eye(len(point))[unread | fixed], plane[: 0 if free else 1]])
+        directions = null_space(held).T if len(held) else np.eye(len(point))
+
+        def loss(trial: Floats) -> float:
+            inside = domain.depth(trial) >= -self.problem.tolerance
+            return -self.target.criterion.total(self.target.formulation, trial) if inside else math.inf
+
+        best = loss(point)
+        if len(directions) == 1 and (steps := self._faces_along(point, directions[0])) is not None:
+            return min(best, *(loss(point + step * directions[0]) for step in steps)), True
+        stride, budget = 0.5, min(_DESCENT_WORK // self._size, 100)
+        while best > 0 and stride > 0.02 and budget >= 2 * len(directions) > 0:
+            trials = [point + sign * stride * direction for direction in directions for sign in (-1, 1)]
+            losses, budget = [loss(trial) for trial in trials], budget - len(trials)
+            if min(losses) < best:
+                best, point = min(losses), trials[int(np.argmin(losses))]
+            else:
+                stride /= 2
+        return best + 0.0, best == 0 or not len(directions)
+
+    def _faces_along(self, point: Floats, direction: Floats) -> Floats | None:
+        """One step into each face of the line, if only orderings matter and the faces are few."""
+        stacks, domain = self.target.formulation.stacks, self.target.domain
+        if (
+            not self.target.criterion.depends_on_order_only()
+            or sum(stack.y.size**2 for stack in stacks) > 100_000
+        ):
+            return None
+        gaps, rates = [domain.bounds - domain.normals @ point], [domain.normals @ direction]
+        for stack in stacks:
+            values = stack.at(point).ravel()
+            speeds = values - stack.at(point + direction).ravel()
+            gaps.append(np.subtract.outer(values, values).ravel())
+            rates.append(np.subtract.outer(speeds, speeds).ravel())
+        gap, rate = np.concatenate(gaps), np.concatenate(rates)
+        ties = gap[np.abs(rate) > 1e-9] / rate[np.abs(rate) > 1e-9]
+        ties = ties[np.unique(ties.round(9), return_index=True)[1]]
+        if not 0 < len(ties) <= _EXACT_TIES:
+            return None
+        return np.r_[ties[0] - 1, ties, [(a + b) / 2 for a, b in itertools.pairwise(ties)], ties[-1] + 1]
+
+
+def _least_broken(allowed: Polyhedron, wanted: Polyhedron) -> Floats:
+    scales = np.r_[np.zeros(len(allowed.bounds)), wanted.normals.any(axis=1)]
+    bounds = np.where(wanted.normals.any(axis=1), wanted.bounds, 0)
+    return (allowed & Polyhedron(wanted.normals, bounds)).deepest(scales)[1]

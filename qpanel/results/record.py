@@ -1,0 +1,63 @@
+"""What is known about a set once its search has ended. It holds no microdata, and is what a file stores."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from qpanel._typing import Floats
+from qpanel.sets.bracket import Bracket
+
+END_COLUMNS = ["lower", "upper", "lower_attained", "upper_attained"]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The header of a summary."""
+
+    outcome: str
+    quantiles: list[float]
+    criterion: str
+    kind: str
+    law: str
+    status: str
+    nobs: int
+    n_units: int
+    n_periods: int
+    min_size: int
+    slack: float
+    tol: float
+    solver: str
+    region: str
+    notes: list[str]
+    alpha: float | None = None  # set for a confidence set
+
+    @property
+    def set_name(self) -> str:
+        if self.alpha is not None:
+            return f"{100 * (1 - self.alpha):g}% confidence set"
+        name = "Sampled set" if self.status == "sampled" else f"{self.kind.capitalize()} set"
+        return name if self.law == "population" else f"{name} of the sample"
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    facts: Facts
+    bracket: Bracket
+    ends: pd.DataFrame  # END_COLUMNS, lower_status and upper_status, by coefficient
+    cells: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """Why a set is empty."""
+
+    least_slack: float
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The worst cell's misfit along one coefficient, at the best values found for the others."""
+
+    values: Floats
+    misfits: Floats

@@ -1,0 +1,158 @@
+"""Results as versioned JSON. docs/saving.md describes the format."""
+
+import hashlib
+import json
+import os
+import secrets
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qpanel._version import __version__
+from qpanel.errors import InputError
+from qpanel.results.record import END_COLUMNS, Conflict, Curve, Facts, Record
+from qpanel.sets.bracket import Bracket
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.space import Space
+
+FORMAT = "qpanel-result"
+FORMAT_VERSION = 1
+_LEAST_LABELLED = 5  # the label of a smaller cell would give away its units' regressors
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """A record, and what its summary and figures take from the data."""
+
+    record: Record
+    confidence: Record | None
+    conflict: Conflict | None
+    curves: dict[int, Curve]
+
+
+def write(saved: Saved, path: str | os.PathLike[str]) -> None:
+    """Write to a neighbouring file and rename it, so that `path` is never half written."""
+    body = {
+        "set": _record_to_json(saved.record),
+        "confidence": saved.confidence and _record_to_json(saved.confidence),
+        "conflict": saved.conflict and asdict(saved.conflict),
+        "curves": {
+            str(j): [_numbers(curve.values), _numbers(curve.misfits)] for j, curve in saved.curves.items()
+        },
+    }
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "qpanel": __version__,
+        "checksum": _checksum(body),
+        **body,
+    }
+    target = Path(path).expanduser().resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as stream:
+            json.dump(document, stream, allow_nan=False)
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(
+            f"{str(path)!r} cannot be written: {error.strerror}. Check the folder and its rights."
+        ) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def read(path: str | os.PathLike[str]) -> Saved:
+    name, remedy = repr(str(path)), "Restore it from a copy, or fit and save again."
+    try:
+        document = json.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{name} is damaged or is not a qpanel result: it is not valid JSON. {remedy}"
+        ) from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{name} is not a qpanel result. Load only files written by SetResult.save.")
+    version = document.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version}, which is newer than the {FORMAT_VERSION} that qpanel "
+            f"{__version__} reads. Upgrade qpanel."
+        )
+    try:
+        body = {key: document[key] for key in ("set", "confidence", "conflict", "curves")}
+        if version != FORMAT_VERSION or document["checksum"] != _checksum(body):
+            raise ValueError("its contents do not match its version and checksum")
+        return Saved(
+            _record_from_json(body["set"]),
+            body["confidence"] and _record_from_json(body["confidence"]),
+            body["conflict"] and Conflict(**body["conflict"]),
+            {
+                int(j): Curve(*(np.array(part, dtype=float) for part in curve))
+                for j, curve in body["curves"].items()
+            },
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{name} is damaged ({error}). {remedy}") from error
+
+
+def _checksum(body: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def _numbers(values: Any) -> list[Any]:
+    """Nested lists in which "inf", "-inf" and "nan" are text, since JSON has no such numbers."""
+    array = np.asarray(values, dtype=float)
+    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+
+
+def _record_to_json(record: Record) -> dict[str, Any]:
+    bracket, space, cells = record.bracket, record.bracket.space, record.cells.copy()
+    if record.facts.law != "population":
+        cells.loc[cells["size"] < _LEAST_LABELLED, "cell"] = "(withheld)"
+    pieces = {
+        part: [
+            _numbers(np.column_stack([piece.normals, piece.bounds]))
+            for piece in map(Polyhedron.pruned, getattr(bracket, part))
+        ]
+        for part in ("settled", "undecided", "proved")
+    }
+    return {
+        "facts": asdict(record.facts),
+        "space": {
+            "names": list(space.names),
+            "is_time_effect": list(space.is_time_effect),
+            "blocks": space.blocks,
+            **{part: getattr(space, part).tolist() for part in ("units", "basis", "offsets", "gauges")},
+        },
+        "tolerance": bracket.tolerance,
+        "pieces": pieces,
+        "ends": _numbers(record.ends[END_COLUMNS]),
+        "statuses": record.ends[["lower_status", "upper_status"]].to_numpy().tolist(),
+        "cells": cells.to_dict("list"),
+    }
+
+
+def _record_from_json(data: dict[str, Any]) -> Record:
+    found = data["space"]
+    arrays = (np.array(found[part]) for part in ("units", "basis", "offsets", "gauges"))
+    space = Space(tuple(found["names"]), tuple(found["is_time_effect"]), *arrays, blocks=found["blocks"])  # type: ignore[misc]
+
+    def pieces(part: str) -> list[Polyhedron]:
+        matrices = (
+            np.array(rows, dtype=float).reshape(-1, space.dimension + 1) for rows in data["pieces"][part]
+        )
+        return [Polyhedron(matrix[:, :-1].copy(), matrix[:, -1].copy()) for matrix in matrices]
+
+    ends = pd.DataFrame(
+        np.array(data["ends"], dtype=float), pd.Index(space.names, name="coefficient"), END_COLUMNS
+    )
+    ends["lower_status"], ends["upper_status"] = zip(*data["statuses"], strict=True)
+    bracket = Bracket(space, pieces("settled"), pieces("undecided"), pieces("proved"), data["tolerance"])
+    return Record(Facts(**data["facts"]), bracket, ends, pd.DataFrame(data["cells"]))

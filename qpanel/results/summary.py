@@ -1,0 +1,215 @@
+"""One summary, in three renderings."""
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from qpanel.programs.scores import LP_TOLERANCE
+from qpanel.results.notes import count, listed
+from qpanel.results.projection import LineProjection, format_intervals
+from qpanel.results.record import Record
+
+_WIDTH = 78
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """A header, a table of text and some notes. It prints as text and shows as HTML in Jupyter."""
+
+    title: str
+    header: list[tuple[str, str]]
+    table: pd.DataFrame
+    notes: list[str]
+
+    def as_text(self) -> str:
+        rows = [
+            ["", *self.table.columns],
+            *([str(label), *row] for label, row in zip(self.table.index, self.table.to_numpy(), strict=True)),
+        ]
+        widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
+        halves = self._halves()
+        needed = max((len(key) + len(value) + 2 for key, value in self.header), default=0)
+        width = max(_WIDTH, sum(widths) + 2 * len(widths) - 2, 2 * min(needed, 48) + 4)
+        gap = min((width - sum(widths)) // (len(widths) - 1), 8)
+        widths[0] = width - sum(widths[1:]) - gap * (len(widths) - 1)
+        body = [
+            row[0].ljust(widths[0])
+            + "".join(cell.rjust(size + gap) for cell, size in zip(row[1:], widths[1:], strict=True))
+            for row in rows
+        ]
+        head = [
+            "    ".join(f"{key}: ".ljust((width - 4) // 2 - len(value)) + value for key, value in line if key)
+            for line in halves
+        ]
+        notes = [
+            line
+            for note in self.notes
+            for line in textwrap.wrap(note, width, initial_indent="- ", subsequent_indent="  ")
+        ]
+        rule = "=" * width
+        return "\n".join(
+            [
+                self.title.center(width).rstrip(),
+                rule,
+                *head,
+                *[rule][: len(head)],
+                body[0],
+                "-" * width,
+                *body[1:],
+                rule,
+                *notes,
+            ]
+        )
+
+    def as_html(self) -> str:
+        left = 'style="text-align: left"'
+        head = "".join(
+            "<tr>"
+            + "".join(
+                f"<th {left}>{html.escape(key)}</th><td>{html.escape(value)}</td>" for key, value in line
+            )
+            + "</tr>"
+            for line in self._halves()
+        )
+        with pd.option_context("display.max_colwidth", None):
+            body = self.table.rename_axis(index=None).to_html(border=0, escape=True)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        # The classes stop Jupyter from typesetting a name with dollar signs as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}</strong></p>'
+            f'<table>{head}</table>{body}<ul style="max-width: 48em">{notes}</ul></div>'
+        )
+
+    def as_latex(self) -> str:
+        """A table that needs no LaTeX package."""
+
+        def line(cells: list[str]) -> str:
+            return " & ".join(_latex(cell) for cell in cells) + r" \\"
+
+        head = [line([part for pair in pairs for part in pair]) for pairs in self._halves()]
+        body = [
+            line([str(label), *row])
+            for label, row in zip(self.table.index, self.table.to_numpy(), strict=True)
+        ]
+        return "\n".join(
+            [
+                r"\begin{table}\centering",
+                rf"\caption{{{_latex(self.title)}}}",
+                *([r"\begin{tabular}{lrlr}\hline", *head, r"\end{tabular}\par"] if head else []),
+                rf"\begin{{tabular}}{{l{'r' * self.table.shape[1]}}}\hline",
+                line(["", *self.table.columns]) + r" \hline",
+                *body,
+                r"\hline\end{tabular}\par\smallskip",
+                rf"\parbox{{\linewidth}}{{\footnotesize {' '.join(map(_latex, self.notes))}}}",
+                r"\end{table}",
+            ]
+        )
+
+    def _halves(self) -> list[tuple[tuple[str, str], tuple[str, str]]]:
+        half = -(-len(self.header) // 2)
+        return list(zip(self.header[:half], [*self.header[half:], ("", "")], strict=False))
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def number(value: float, scale: float) -> str:
+    """A number with the decimals that four digits of `scale` need."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    if not 1e-4 <= scale < 1e7:
+        return f"{value:.3e}" if scale else "0"
+    return f"{value:.{max(3 - math.floor(math.log10(max(scale, 0.1) if scale >= 0.1 else scale)), 0)}f}"
+
+
+def bounds_table(rows: list[tuple[str, Record, int, Record | None]]) -> pd.DataFrame:
+    """One line of text for each (label, record, coefficient, its confidence set)."""
+    bracketed = any(status == "undecided" for _, record, j, _ in rows for status in record.ends.iloc[j, 4:])
+    lines = []
+    for _, record, j, confidence in rows:
+        lower, upper, low, high, *statuses = record.ends.iloc[j]
+        interval = confidence.ends.iloc[j, :2].tolist() if confidence else []
+        scale = max((abs(end) for end in [lower, upper, *interval] if math.isfinite(end)), default=0.0)
+        line = {"lower": number(lower, scale), "upper": number(upper, scale)}
+        if bracketed:
+            line["attained"] = "none" if math.isnan(low) else f"[{number(low, scale)}, {number(high, scale)}]"
+        line["ends"] = " / ".join(dict.fromkeys(statuses))
+        if confidence and confidence.facts.alpha:
+            text = (
+                f"[{number(interval[0], scale)}, {number(interval[1], scale)}]"
+                if confidence.bracket.outer
+                else "empty"
+            )
+            line[f"{100 * (1 - confidence.facts.alpha):g}% interval"] = text
+        lines.append(line)
+    return pd.DataFrame(lines, [label for label, _, _, _ in rows]).fillna("-")
+
+
+def summarise(
+    record: Record, confidence: Record | None, extra_notes: list[str], time_effects: bool
+) -> Summary:
+    facts, space = record.facts, record.bracket.space
+    shown = range(space.dimension) if time_effects else space.main
+    header = [
+        ("Outcome", facts.outcome),
+        ("Quantile", ", ".join(f"{level:g}" for level in facts.quantiles)),
+        ("Criterion", facts.criterion),
+        ("Set", "confidence set" if facts.alpha else "sampled" if facts.status == "sampled" else facts.kind),
+        ("Law", facts.law),
+        ("Status", facts.status),
+        ("Observations", f"{facts.nobs:,}"),
+        ("Units", f"{facts.n_units:,}"),
+        ("Periods", f"{facts.n_periods:,}"),
+        ("Cells", f"{len(record.cells):,}"),
+        ("Smallest cell", count(facts.min_size, "unit")),
+        ("Solver", facts.solver),
+    ]
+    notes = list(extra_notes)
+    for j in shown if facts.status != "sampled" or space.dimension == 1 else []:
+        if len(record.bracket.outer) > 1 and len(parts := LineProjection.of(record, j).intervals) > 1:
+            notes.append(f"The set of {space.names[j]} has gaps: {format_intervals(parts)}.")
+    if any("region" in record.ends.iloc[j, 4:].tolist() for j in shown):
+        notes.append("An end marked 'region' is set by the region, not by the data.")
+    if confidence:
+        notes.append(
+            f"Lower and upper describe this sample, and are not a confidence interval. {confidence.facts.notes[-1]}"
+        )
+    notes += facts.notes
+    folded = [name for j, name in enumerate(space.names) if j not in shown]
+    if folded:
+        notes.append(
+            f"{count(len(folded), 'time effect')} ({listed(folded, 1)}) not shown: use summary(time_effects=True)."
+        )
+    notes.append(
+        f"Region: {facts.region or 'none'}. Tolerances: {facts.tol:g} of each width in the search, {LP_TOLERANCE:g} of a "
+        f"cell's mass in programs, {record.bracket.tolerance:.0e} of a typical change for ties."
+    )
+    title = "Panel quantile loading model" if space.blocks else "Panel quantile model"
+    return Summary(
+        f"{title}: {facts.set_name[0].lower()}{facts.set_name[1:]}",
+        header,
+        bounds_table([(space.names[j], record, j, confidence) for j in shown]),
+        notes,
+    )
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
