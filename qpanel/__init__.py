@@ -1,6 +1,6 @@
 """Identified sets for quantile slopes in short panels with unrestricted unit effects (Khan and Tamer, 2026)."""
 
-from qpanel import datasets
+from qpanel import datasets, simulation
 from qpanel._version import __version__
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.crossing import Crossing
@@ -34,4 +34,5 @@ __all__ = [
     "__version__",
     "datasets",
     "load",
+    "simulation",
 ]

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.criteria.formulation import Formulation
@@ -61,7 +61,7 @@ class Bootstrap:
 
     def allowance(self, critical: float) -> Floats:
         """Each screen's slack at a critical value, widened for few clusters and by half a unit for discreteness."""
-        widened = stats.t.isf(stats.norm.sf(max(critical, 0)), np.maximum(self.freedom, 0.5))
+        widened = -special.stdtrit(np.maximum(self.freedom, 0.5), special.ndtr(-max(critical, 0)))
         return np.where(self.freedom < 0.5, 1.0, np.minimum(self.scale * widened + self.step, 1.0))
 
     def pvalue(self, critical: float) -> float:

@@ -159,7 +159,7 @@ class Coupling:
 
     @property
     def _steps(self) -> Steps:
-        return Steps(np.arange(self.n_anchors, dtype=float))
+        return Steps(np.arange(self.n_anchors, dtype=float), exhaustive=True)
 
     def _network(self) -> Network:
         refuse_large_program(

@@ -79,7 +79,7 @@ def sieve_value(cells: Sequence[tuple[Law, Hats]], shares: Floats, solver: str) 
 def _matrices(law: Law, basis: Hats) -> tuple[Ints, Floats, sparse.csr_array, sparse.csr_array]:
     """The table's entries (knots and own residuals), and its maps to row totals and shortfalls."""
     n = len(law.weights)
-    anchors = np.sort(np.hstack([np.tile(basis.knots, (n, 1)), law.own_anchors(basis.knots)]), axis=1)
+    anchors = np.sort(np.hstack([np.tile(basis.knots, (n, 1)), law.own_anchors(np.arange(n), basis)]), axis=1)
     units, place = np.nonzero(np.column_stack([np.ones(n, dtype=bool), np.diff(anchors, axis=1) > 0]))
     effects, arcs = anchors[units, place], np.arange(len(units))
     moments = law.moments(units, effects)

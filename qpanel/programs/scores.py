@@ -28,6 +28,7 @@ class Steps:
 
     knots: Floats
     tolerance: float = 0.0
+    exhaustive: bool = False  # the knots are the only effects allowed
 
     def weights(self, a: Floats) -> tuple[Ints, Floats]:
         index = np.maximum(np.searchsorted(self.knots, raised(a, self.tolerance), side="right") - 1, 0)
@@ -67,10 +68,10 @@ class Law:
         above = raised(self.high[units], self.tolerance) >= a[..., None]
         return np.concatenate([below - self.levels, above - (1 - self.levels)], axis=-1)
 
-    def own_anchors(self, knots: Floats) -> Floats:
-        """Each unit's own residuals, within the knots' range: the only other places where its score can peak."""
-        ends = self.low if self.low is self.high else np.hstack([self.low, self.high])
-        return np.clip(ends, knots[0], knots[-1])
+    def own_anchors(self, units: Ints, basis: Basis) -> Floats:
+        """Each unit's own residuals: beside the knots, the only places where its score can peak."""
+        ends = self.low[units] if self.low is self.high else np.hstack([self.low[units], self.high[units]])
+        return np.clip(ends, basis.knots[0], basis.knots[-1]) if isinstance(basis, Hats) else ends
 
     def best_scores(self, basis: Basis, multipliers: Floats) -> Floats:
         """Each unit's greatest score over all effects. `multipliers` is (knots, weak then strict)."""
@@ -85,15 +86,14 @@ class Law:
             for c in range(width):
                 at_knots += (low[units, c, None] <= knots) * multipliers[:, c]
                 at_knots += (high[units, c, None] >= knots) * multipliers[:, width + c]
-            own = self.low[units] if self.low is self.high else np.hstack([self.low[units], self.high[units]])
-            own = np.where(np.isfinite(own), own, knots[0])
-            if isinstance(basis, Hats):
-                own = np.clip(own, knots[0], knots[-1])
-            index, shares = basis.weights(own)
-            at_own = (
-                (multipliers[index] * shares[..., None]).sum(axis=-2) * self.moments(units[:, None], own)
-            ).sum(-1)
-            best[units] = np.maximum(at_knots.max(axis=1), at_own.max(axis=1))
+            best[units] = at_knots.max(axis=1)
+            if not (isinstance(basis, Steps) and basis.exhaustive):
+                own = self.own_anchors(units, basis)
+                index, shares = basis.weights(own)
+                at_own = (multipliers[index] * shares[..., None]).sum(axis=-2) * self.moments(
+                    units[:, None], own
+                )
+                best[units] = np.maximum(best[units], at_own.sum(axis=-1).max(axis=1))
         return best
 
     def proved_misfit(self, basis: Basis, multipliers: Floats) -> float:

@@ -34,7 +34,6 @@ class Saved:
 
 
 def write(saved: Saved, path: str | os.PathLike[str]) -> None:
-    """Write to a neighbouring file and rename it, so that `path` is never half written."""
     body = {
         "set": _record_to_json(saved.record),
         "confidence": saved.confidence and _record_to_json(saved.confidence),
@@ -50,11 +49,16 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
         "checksum": _checksum(body),
         **body,
     }
+    write_whole(path, json.dumps(document, allow_nan=False))
+
+
+def write_whole(path: str | os.PathLike[str], text: str) -> None:
+    """Write to a neighbouring file and rename it, so that `path` is never half written."""
     target = Path(path).expanduser().resolve()
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("x", encoding="utf-8") as stream:
-            json.dump(document, stream, allow_nan=False)
+            stream.write(text)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(draft, target)

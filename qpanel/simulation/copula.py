@@ -1,0 +1,122 @@
+"""The Gaussian-copula design of Section 9.1."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qpanel._typing import Floats, Ints
+from qpanel.criteria.base import quantile_level
+from qpanel.errors import InputError
+from qpanel.simulation.design import Atoms, Example, independent
+
+_REGRESSORS: dict[str, Callable[[Floats], Floats]] = {
+    "binary": lambda v: (v > 0.5) * 1.0,
+    "uniform": lambda v: v,
+    "gaussian": ndtri,
+}
+_MOST_POINTS = 4096
+
+
+def copula(
+    periods: int = 2,
+    q: float = 0.5,
+    *,
+    beta: Sequence[float] = (1.0,),
+    correlation: float = 0.5,
+    sigma: float = 1.0,
+    effect_spread: float = 0.5,
+    regressors: str = "binary",
+    scales: float | Sequence[float] | Floats = 1.0,
+    finite: bool = False,
+    levels: int = 2,
+    points: int = 256,
+    paths: int = 16,
+) -> Example:
+    """`y = x'beta + A + sigma (V - q)`, with uniform `V` joined by a Gaussian copula.
+
+    The copula's correlation between periods `s` and `t` is `correlation**|s - t|`. The effect is half the mean
+    of the first regressor, plus a uniform draw on `+/- effect_spread`. `regressors` is `"binary"`, `"uniform"`
+    or `"gaussian"`, times `scales` (a number, one for each regressor, or periods by regressors).
+
+    The law has finite support: `levels` values of `V` on each side of `q`, at most `points` error vectors with
+    exact margins, two values of the effect's draw, and at most `paths` regressor paths. Samples are continuous,
+    or with `finite=True` come from that law.
+    """
+    q, slopes = quantile_level(q), np.atleast_1d(np.array(beta, dtype=float))
+    if regressors not in _REGRESSORS:
+        raise InputError(f"regressors must be one of {list(_REGRESSORS)}, not {regressors!r}.")
+    if (
+        periods < 2
+        or not -1 < correlation < 1
+        or not sigma > 0
+        or effect_spread < 0
+        or min(levels, paths) < 1
+    ):
+        raise InputError(
+            "The design needs two or more periods, a correlation strictly between -1 and 1, a positive sigma, "
+            "an effect_spread of 0 or more, and levels and paths of 1 or more."
+        )
+    shape, transform = (periods, len(slopes)), _REGRESSORS[regressors]
+    mixing = np.linalg.cholesky(
+        correlation ** np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
+    )
+
+    def outcomes(x: Floats, errors: Floats) -> Floats:
+        return x @ slopes + 0.5 * x[:, :, :1].mean(axis=1) + errors
+
+    def atoms() -> Atoms:
+        cuts = np.r_[np.linspace(0, q, levels + 1), np.linspace(q, 1, levels + 1)[1:]]
+        labels, shares = _copula_table(mixing, cuts, points)
+        errors = sigma * ((cuts[:-1] + cuts[1:])[labels] / 2 - q)
+        errors = np.vstack([errors - effect_spread / 2, errors + effect_spread / 2])
+        if regressors == "binary" and 2 ** (periods * len(slopes)) <= paths:
+            nodes = np.array(list(itertools.product([0.0, 1.0], repeat=periods * len(slopes))))
+        else:
+            nodes = np.unique(transform(_even_points(paths, periods * len(slopes))), axis=0)
+        errors, x, probabilities = independent(
+            nodes.reshape(-1, *shape) * scales, np.ones(len(nodes)), errors, np.tile(shares, 2)
+        )
+        return outcomes(x, errors), x, probabilities
+
+    def draw(rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
+        x = transform(rng.random((n, *shape))) * scales
+        errors = sigma * (ndtr(rng.normal(size=(n, periods)) @ mixing.T) - q)
+        return outcomes(x, errors + rng.uniform(-effect_spread, effect_spread, (n, 1))), x
+
+    return Example(
+        "copula", q, tuple(slopes.tolist()), sigma + 2 * effect_spread, atoms, None if finite else draw
+    )
+
+
+def _even_points(count: int, dimension: int) -> Floats:
+    """Evenly spread points of the open unit cube, whose first columns do not depend on `dimension`."""
+    primes = itertools.islice(
+        (n for n in itertools.count(2) if all(n % d for d in range(2, int(n**0.5) + 1))), dimension
+    )
+    return np.outer(np.arange(1, count + 1), np.sqrt(list(primes))) % 1
+
+
+def _copula_table(mixing: Floats, cuts: Floats, points: int) -> tuple[Ints, Floats]:
+    """Which strata of `V` occur together, and probabilities whose margins are exactly the strata's lengths.
+
+    An error of 1e-5 in a margin can exclude the true slope, so the counts are rescaled until none is left.
+    """
+    periods, margins = len(mixing), np.diff(cuts)
+    count = _MOST_POINTS if len(margins) ** periods <= points else points
+    normal = ndtri(_even_points(count, periods)) @ mixing.T
+    ranks = (normal.argsort(axis=0).argsort(axis=0) + 0.5) / count
+    labels, counts = np.unique(np.searchsorted(cuts, ranks) - 1, axis=0, return_counts=True)
+    shares = counts / count
+    for _ in range(20_000):
+        worst = 0.0
+        for column in labels.T:
+            found = np.bincount(column, shares, len(margins))
+            worst = max(worst, float(np.abs(found - margins).max()))
+            shares = shares * (margins / np.maximum(found, 1e-300))[column]
+        if worst < 1e-14:
+            return labels, shares
+    raise InputError(
+        f"points={points} error vectors cannot have exact margins at this q. Raise points or lower levels."
+    )
