@@ -24,6 +24,7 @@ class Conditions:
 
     screens: list[Screen]
     checks: list[Check]
+    sufficient: list[Screen] | None = None  # screens that imply the checks, and so prove points cheaply
 
 
 class Criterion(ABC):

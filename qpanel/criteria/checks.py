@@ -44,6 +44,8 @@ class Window:
         """Half-widths of the box, each moving a typical residual by its share of `reach`."""
         stack = self.stack
         sizes = np.tensordot(stack.weights, np.abs(stack.deviations), 1).max(axis=0)
+        # Weightless units move a sieve's knots.
+        sizes += np.abs(stack.deviations[stack.weights == 0]).max(axis=(0, 1), initial=0) / 2
         return self.reach / (len(sizes) * np.maximum(sizes, 0.02))
 
     @cached_property
@@ -97,6 +99,7 @@ class Effort:
     slack: float = 0.0
     deadline: float = math.inf
     budget: int = limits.MAX_PROGRAM_ENTRIES
+    wanted: bool | None = None  # the only answer that is of use, if there is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +180,9 @@ class CouplingCheck(Check):
         key = hashlib.blake2b(np.stack([coupling.first, coupling.last]).tobytes(), digest_size=16).digest()
         key += repr((coupling.n_anchors, effort.slack, effort.budget)).encode()
         if key not in self._seen:  # equal orderings are the same program
-            verdict = coupling.decide(effort.slack, self.solver, effort.deadline, effort.budget)
+            verdict = coupling.decide(
+                effort.slack, self.solver, effort.deadline, effort.budget, effort.wanted
+            )
             if verdict.fits(effort.slack) is None:
                 return verdict
             self._seen[key] = Verdict(verdict.least, verdict.most)

@@ -8,18 +8,19 @@ import numpy as np
 
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import Conditions, Criterion
-from qpanel.criteria.checks import CouplingCheck, Proof, Window, coupling_proof
+from qpanel.criteria.checks import Check, CouplingCheck, Proof, Window, coupling_proof
 from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.residuals import Residuals, Stack
 from qpanel.criteria.screens import all_orders
 from qpanel.data.design import Scale
 from qpanel.errors import InputError
+from qpanel.programs.binned import SLIVER, labels
+from qpanel.programs.closed_form import Tariff
 from qpanel.programs.scores import Law
 from qpanel.programs.solvers import check_solver
 from qpanel.programs.verdict import refuse_large_program
 from qpanel.sets.objective import PLAIN
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.ties import raised
 
 LOWER_RESOLUTION = "Lower the resolution, or use FiniteDual(), which is the limit of all resolutions."
 
@@ -77,7 +78,15 @@ class Histogram(Criterion):
                 for screen in all_orders(stack, None, lambda s, t: False)
                 if screen.first in plain and screen.second in plain
             ]
-        return Conditions(screens, [self._check(stack)])
+        check = self._check(stack)
+        if self.center and len(plain) == 2 == stack.width:
+            # Two centred residuals move in opposite directions, so their labels give half-spaces too.
+            orders = all_orders(stack, Tariff.pairwise, lambda s, t: True)
+            return Conditions(screens + [replace(screen, edges=check.edges) for screen in orders], [])
+        return Conditions(screens, [check])
+
+    def witnesses(self, stack: Stack, conditions: Conditions) -> list[Check]:
+        return [self._check(stack)]
 
     def centres(self) -> bool:
         return self.center
@@ -112,18 +121,14 @@ class _BinCheck(CouplingCheck):
     edges: Floats = field(default_factory=lambda: np.zeros(0))
 
     def ranks(self, window: Window) -> tuple[Ints, Ints, Floats]:
-        tolerance = self.stack.scale.tolerance
-        first, last = (
-            np.searchsorted(self.edges[1:-1], raised(end, tolerance), side="right") for end in window.ends
-        )
+        first, last = (labels(end, self.edges, self.stack.scale.tolerance) for end in window.ends)
         return first, last, np.arange(len(self.edges) - 1.0)
 
     def region(self, window: Window) -> Polyhedron:
         """Keep every residual within the labels that the answer assumed."""
         first, last, _ = self.ranks(window)
         bottom, top = (last, first) if window.inside else (first, last)
-        # Bins are closed below, and a residual that ties with an edge lies on it.
-        sliver = 3 * self.stack.scale.tolerance
+        sliver = SLIVER * self.stack.scale.tolerance
         floors = self.edges[bottom] - sliver * (not window.inside)
         ceilings = self.edges[top + 1] - sliver * window.inside
         (least, greatest), rows = window.extremes, []
@@ -135,6 +140,6 @@ class _BinCheck(CouplingCheck):
 
     def proof(self, point: Floats, fits: bool) -> Proof:
         coupling, anchors = self.coupling(self.window(point))
-        labels = coupling.first.astype(float)
-        law = Law(labels, labels, self.stack.weights, self.stack.levels)
+        bins = coupling.first.astype(float)
+        law = Law(bins, bins, self.stack.weights, self.stack.levels)
         return replace(coupling_proof(self.stack, law, coupling, anchors, fits, self.solver), in_labels=True)

@@ -14,6 +14,7 @@ import numpy as np
 
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.residuals import Stack
+from qpanel.programs.binned import labelled, least_label_shifts
 from qpanel.programs.closed_form import PRICE_TOLERANCE, Order, Tariff, least_prices, least_shifts
 from qpanel.sets.objective import PLAIN
 from qpanel.sets.polyhedron import Polyhedron
@@ -50,6 +51,7 @@ class Screen:
     tariff: Tariff | None
     essential: bool = True  # False when a check on the same cell implies it, and it only saves work
     allowance: float = 0.0  # how far apart the supports may be
+    edges: Floats | None = None  # compare bin labels; the two coordinates' slopes must then be opposite
 
     @property
     def normal(self) -> Floats:
@@ -97,9 +99,9 @@ class Screen:
             sides.append(y)
         return sides[0], sides[1]
 
-    def order_at(self, point: Floats) -> tuple[Floats, Floats]:
-        first, second = self.order(Box.at(point), 1)
-        return first, second - self.normal @ point / (1.0 if self.gauge == PLAIN else point[self.gauge])
+    def shift(self, point: Floats) -> float:
+        """How far the shared slopes lower the second residual against the first."""
+        return float(self.normal @ point / (1.0 if self.gauge == PLAIN else point[self.gauge]))
 
 
 def all_orders(stack: Stack, rule: TariffRule | None, essential: Callable[[int, int], bool]) -> list[Screen]:
@@ -115,15 +117,21 @@ def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int 
     """One row a screen. Within `box`, it holds at every point that passes (`favour=1`) or only at such (`-1`)."""
     if not screens:
         return Polyhedron.whole(len(box.centre))
-    shifts, orders, priced = np.empty(len(screens)), [], []
+    shifts, tolerance = np.full(len(screens), -np.inf), screens[0].stack.scale.tolerance
+    priced, binned = {}, {}
     for position, screen in enumerate(screens):
         first, second = screen.order(box, favour)
         if screen.tariff is None:
             shifts[position] = second.min() - first.max()
-        else:
-            orders.append(Order(first, second, screen.stack.weights, screen.tariff))
-            priced.append(position)
-    shifts[priced] = least_shifts(orders, slack[priced], screens[0].stack.scale.tolerance)
+        elif screen.edges is None:
+            priced[position] = Order(first, second, screen.stack.weights, screen.tariff)
+        elif box.divisor is None:  # bins notice a change of scale, so they say nothing about a far cone
+            binned[position], edges = Order(first, second, screen.stack.weights, screen.tariff), screen.edges
+    shifts[list(priced)] = least_shifts(list(priced.values()), slack[list(priced)], tolerance)
+    if binned:
+        shifts[list(binned)] = least_label_shifts(
+            list(binned.values()), edges, slack[list(binned)], tolerance
+        )
     normals, bounds = -np.array([screen.normal for screen in screens]), -shifts
     for position in np.flatnonzero(np.isfinite(shifts)):
         gauge = screens[position].gauge
@@ -139,14 +147,16 @@ def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int 
 
 def misfits(screens: Sequence[Screen], point: Floats) -> Floats:
     """For each screen, the share of its cell's mass that it shows cannot be placed."""
-    found, orders, priced = np.zeros(len(screens)), [], []
+    found, priced = np.zeros(len(screens)), {}
+    box, tolerance = Box.at(point), screens[0].stack.scale.tolerance if screens else 0.0
     for position, screen in enumerate(screens):
-        first, second = screen.order_at(point)
+        (first, second), shift = screen.order(box, 1), screen.shift(point)
         if screen.tariff is None:
-            found[position] = second.min() > raised(first.max(), screen.stack.scale.tolerance)
+            found[position] = second.min() - shift > raised(first.max(), tolerance)
+        elif screen.edges is None:
+            priced[position] = Order(first, second - shift, screen.stack.weights, screen.tariff)
         else:
-            orders.append(Order(first, second, screen.stack.weights, screen.tariff))
-            priced.append(position)
-    if orders:
-        found[priced] = 1 - least_prices(orders, screens[0].stack.scale.tolerance)[0]
+            order = Order(first, second, screen.stack.weights, screen.tariff)
+            priced[position] = labelled(order, screen.edges, shift, tolerance)
+    found[list(priced)] = 1 - least_prices(list(priced.values()), tolerance)[0]
     return np.where(found > PRICE_TOLERANCE, found, 0.0)

@@ -16,6 +16,7 @@ from qpanel.criteria.histogram import LOWER_RESOLUTION, check_resolution
 from qpanel.criteria.residuals import Residuals, Stack
 from qpanel.criteria.screens import all_orders
 from qpanel.errors import InputError, SolverError
+from qpanel.programs.closed_form import Tariff
 from qpanel.programs.hats import sieve_entries, sieve_misfit, sieve_value
 from qpanel.programs.scores import Hats, Law
 from qpanel.programs.solvers import check_solver
@@ -87,7 +88,8 @@ class Sieve(Criterion):
 
     def _conditions(self, stack: Stack, check: Check) -> Conditions:
         # Two linear multipliers already separate disjoint supports, so every resolution implies their overlap.
-        return Conditions(all_orders(stack, None, lambda s, t: False), [check])
+        pairwise = all_orders(stack, Tariff.pairwise, lambda s, t: True) if is_closed_form(stack) else None
+        return Conditions(all_orders(stack, None, lambda s, t: False), [check], pairwise)
 
     def _value(self, checks: list["_HatCheck"], shares: Floats, point: Floats) -> float:
         windows = [check.window(point) for check in checks]

@@ -1,6 +1,7 @@
 """The finite-support program of Sections 6.1 and 6.2, in compact form, on ranks of anchors."""
 
 import math
+import time
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -48,7 +49,7 @@ class Coupling:
     def entries(self) -> int:
         """About how many nonzeros the program has."""
         width = 2 * len(self.levels)
-        return self._segments.covered(self.n_anchors) * (width + 4) + len(self._segments.unit) * width
+        return self._segments.covered(self.n_anchors) * (width + 4) + 6 * len(self._segments.unit)
 
     def misfit(self, solver: str, deadline: float = math.inf) -> Verdict:
         """The share of mass that no table can place: relax the row totals and place as much as possible."""
@@ -94,8 +95,12 @@ class Coupling:
                 return value, multipliers
         raise SolverError("Neither Clarabel nor HiGHS gave a value of the criterion that passed its check.")
 
-    def decide(self, slack: float, solver: str, deadline: float, budget: int) -> Verdict:
+    def decide(
+        self, slack: float, solver: str, deadline: float, budget: int, wanted: bool | None = None
+    ) -> Verdict:
         """Enough about the misfit to compare it with `slack`, using no program above `budget` entries.
+
+        If only one answer is `wanted`, no work goes into proving the other.
 
         Large cells first meet an inner program on a few anchors and an outer one on merged anchors. Equal
         units merge in both, so their size does not grow with the cell.
@@ -106,20 +111,22 @@ class Coupling:
             inner, outer = self.keeping(kept), self._merging(kept)
             if self.first.size <= 3000 and self.entries <= min(budget, 2 * (inner.entries + outer.entries)):
                 break
-            if max(inner.entries, outer.entries) > budget:
+            if (inner if wanted else outer).entries > budget or time.time() >= deadline:
                 return found
-            verdict = inner.misfit(solver, deadline)
+            verdict = Verdict() if wanted is False else inner.misfit(solver, deadline)
             if verdict.table is not None and verdict.most < found.most:
                 units, anchors, mass = inner.by_unit(verdict.table)
                 found = replace(
                     found, most=verdict.most, table=(units, kept[anchors.astype(int)] * 1.0, mass)
                 )
-            if found.fits(slack) is None:
+            if found.fits(slack) is None and not wanted:
                 verdict = outer.misfit(solver, deadline)
                 if verdict.least > found.least:
                     knots = Steps(np.r_[0.0, kept[1:]])
                     found = replace(found, least=verdict.least, multipliers=verdict.multipliers, basis=knots)
-            if found.fits(slack) is not None:
+            # Coarse programs err by about one step of anchors, so finer ones are unlikely to turn a wide miss.
+            hopeless = wanted and found.most > slack + 1.5 / count and count > 4
+            if found.fits(slack) is not None or hopeless:
                 return found
             count *= 3
         if self.entries > budget:

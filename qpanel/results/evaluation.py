@@ -94,7 +94,8 @@ class Evaluation:
             screen = problem.screens[int(failures.argmax())]
             checks = witnesses[stacks.index(screen.stack)]
             # A program's multipliers are the paper's optimal ones; a screen's are valid, and free.
-            if len(checks) != 1 or (screen.tariff is not None and screen.stack.y.size > _SMALL):
+            is_plain = screen.tariff is not None and screen.edges is None
+            if len(checks) != 1 or (is_plain and screen.stack.y.size > _SMALL):
                 return certify([screen_proof(screen, point)], target.formulation, point)
             check = checks[0]
         return None if check is None else certify([check.proof(point, False)], target.formulation, point)

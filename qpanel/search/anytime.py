@@ -20,8 +20,7 @@ from qpanel.search.problem import Problem, Settings
 from qpanel.search.tree import Tree
 
 _ROUGH = 0.02
-_LAST_BUDGET = 2_400_000  # keeps the solver within about 1.5 GB
-_FILL_STEPS = 150
+_FILL_STEPS = 100
 
 
 class Search:
@@ -64,6 +63,13 @@ class Search:
     def _plan(self, everything: bool) -> Iterator[None]:
         tol, tree = self.settings.tol, self.tree
         main = [self.ranges[j] for j in self.space.main]
+        if (core := tree.problem.core()) is not None:
+            inner = Search(core, self.settings)
+            inner.tree.proved = tree.proved = (
+                inner.tree.proved + tree.proved
+            )  # what it proves counts here too
+            yield from inner._narrow(inner.ranges, _ROUGH)
+            yield from inner._fill_lines(_ROUGH, _FILL_STEPS)
         yield from self._narrow(main, max(tol, _ROUGH))
         if not everything:
             yield from self._narrow(main, tol)
@@ -80,7 +86,7 @@ class Search:
         yield from self._persist(main, tol)
         yield from self._persist(self.ranges, tol)
         yield from self._fill_lines(tol, _FILL_STEPS)
-        yield from self._fill_picture(_ROUGH, 2 * _FILL_STEPS)
+        yield from self._fill_picture(_ROUGH, _FILL_STEPS)
 
     def _narrow(self, ranges: list[Range], tol: float) -> Iterator[None]:
         """Advance the ends in turn until each is within `tol` or blocked."""
@@ -101,8 +107,7 @@ class Search:
         """Narrow, and where large cells stay undecided allow larger programs and narrow again."""
         tree = self.tree
         yield from self._narrow(ranges, tol)
-        while _worst_gap(ranges) > tol and tree.problem.checks and tree.effort.budget < _LAST_BUDGET:
-            tree.effort = replace(tree.effort, budget=4 * tree.effort.budget)
+        while _worst_gap(ranges) > tol and tree.problem.checks and tree.spend_more():
             for node in tree.open:
                 node.stuck = node.stuck and node.horizon is not None
             yield from self._narrow(ranges, tol)
@@ -138,7 +143,9 @@ class Search:
         self.tree.effort, self.stopped = replace(self.tree.effort, deadline=deadline), ""
         bar = _progress_bar(self.settings)
         try:
-            for _ in itertools.chain([None], steps):
+            for step, _ in enumerate(itertools.chain([None], steps), start=1):
+                for bounds in self.ranges if step % 25 == 0 else []:
+                    bounds.values()  # kept up to date, so that little is left to do once time is up
                 if bar is not None:
                     bar.update(min(time.time() - start, self.settings.seconds) - bar.n)
                 if time.time() >= deadline:

@@ -90,7 +90,8 @@ class End:
         tree = self.tree
         if not tree.proved or not tree.problem.checks:
             self._stride /= 2
-            tree.attain(piece.centre)
+            start = tree.middle() if self._steps % 4 == 1 else piece.centre
+            tree.attain(start, Polyhedron.whole(len(start)))
             return
         start = tree.proved[0].centre
         low, high = self.goal(start), self.goal(vertex)
@@ -98,8 +99,8 @@ class End:
         for stride in self._stride / 2.0 ** np.arange(4):
             point = start + (reached + stride * (1 - reached)) * (vertex - start)
             if tree.prober.known_failure(point) is None:
-                before = self.attained
-                gained = tree.attain(point) and self.attained > before
+                before, level = self.attained, self.goal.level_of(point)
+                gained = tree.attain(point, level) and self.attained > before
                 self._stride = min(0.7, 1.5 * stride) if gained else stride / 2
                 break
         else:

@@ -10,7 +10,8 @@ from qpanel._typing import Bools, Floats
 from qpanel.criteria.checks import Check, Effort, Window
 from qpanel.sets.polyhedron import Polyhedron
 
-_GROWTH_BUDGET = 150_000  # growing a region is optional, so it never pays for a large program
+_LARGE = 600  # residuals; a failure in such a cell is grown only when failures are sought
+_GROWTH_BUDGET = 70_000  # growing a region is optional, so it never pays for a large program
 _LEAST_REACH = 1e-7
 
 
@@ -91,6 +92,9 @@ class Prober:
             )
             for check, (finding, habit) in zip(batch, outcomes, strict=True):
                 self.explored, self.habits[check] = self.explored + 1, habit
+                if finding.fits is None and effort.wanted:
+                    self.order = [check, *(other for other in self.order if other != check)]
+                    return finding
                 if finding.fits is None:
                     continue
                 self.known[finding.fits][check].add(finding.region)
@@ -110,7 +114,7 @@ class Prober:
 
 def explore(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[Finding, Habit]:
     """Decide one check at `point`, and find a region around it with the same answer."""
-    cheap = replace(effort, budget=min(effort.budget, _GROWTH_BUDGET))
+    cheap = replace(effort, budget=min(effort.budget, _GROWTH_BUDGET), wanted=True)
 
     def holds_within(reach: float) -> bool:
         return bool(check.judge(check.window(point, reach, inside=True), cheap).fits(effort.slack))
@@ -126,11 +130,13 @@ def explore(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[
     fits = verdict.fits(effort.slack)
     if fits:
         first = habit.inner / (4 if habit.fitted else 1)
-        for reach in (first, first / 4):
+        for reach in [first] if effort.wanted else [first, first / 4]:
             if holds_within(reach):
                 return inside(reach, 2 * reach)
         return inside(0.0, first / 4)
-    window = None if fits is None else _widest_failure(check, point, verdict.least, habit, cheap)
+    window = None
+    if fits is False and not (effort.wanted and check.stack.y.size > _LARGE):
+        window = _widest_failure(check, point, verdict.least, habit, replace(cheap, wanted=False))
     if window is None:
         return Finding(None, Polyhedron.whole(len(point))), replace(habit, fitted=False)
     rate = window.reach / (verdict.least - effort.slack)

@@ -25,6 +25,13 @@ class Problem:
     checks: list[Check]
     slack: float
     tolerance: float
+    sufficient: list[Screen] | None = None  # screens that imply everything above
+
+    def core(self) -> "Problem | None":
+        """A problem without checks whose set lies within this one's."""
+        if self.sufficient is None:
+            return None
+        return replace(self, screens=self.sufficient, checks=[], sufficient=None).with_slack(self.slack)
 
     def with_slack(self, slack: float) -> "Problem":
         return replace(self, slack=slack, screen_slack=np.full(len(self.screens), slack))

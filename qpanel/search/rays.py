@@ -13,7 +13,7 @@ def proved_ray(screens: list[Screen], domain: Polyhedron, start: Floats) -> Poly
     """A ray from a far point that passes all screens, if no two residuals change order along it."""
     # Rounding recovers the exact direction in which residuals that move together stay tied.
     direction = np.round(start / np.abs(start).max(), 3)
-    if (domain.normals @ direction > 1e-12).any():
+    if (domain.normals @ direction > 1e-12).any() or any(screen.edges is not None for screen in screens):
         return None
     for screen in screens:
         stack, pair = screen.stack, [screen.first, screen.second]

@@ -42,9 +42,18 @@ class Target:
             return None
         screens = [screen for part in self.conditions for screen in part.screens]
         checks = [check for part in self.conditions for check in part.checks]
-        slack = np.full(len(screens), self.slack)
+        slack, sufficient = np.full(len(screens), self.slack), None
+        if all(part.sufficient for part in self.conditions):
+            sufficient = [screen for part in self.conditions for screen in part.sufficient or []]
         return Problem(
-            self.formulation.space, self.domain, screens, slack, checks, self.slack, self.tolerance
+            self.formulation.space,
+            self.domain,
+            screens,
+            slack,
+            checks,
+            self.slack,
+            self.tolerance,
+            sufficient,
         )
 
     def inference_problem(self) -> Problem:

@@ -18,7 +18,8 @@ from qpanel.search.rays import proved_ray
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import FLAT, Polyhedron
 
-FIRST_BUDGET = 150_000
+_FIRST_BUDGET = 150_000
+_LAST_BUDGET = 2_400_000  # entries of one program; keeps the solver within about 1.5 GB
 _NEAR = 4.0  # in standard units; beyond it, varying coefficients are searched by direction
 _FURTHEST = 1e5
 
@@ -29,7 +30,7 @@ class Tree:
     def __init__(self, problem: Problem, n_jobs: int = 1) -> None:
         solvers.forget()
         self.problem, self.tolerance, self.dimension = problem, problem.tolerance, problem.space.dimension
-        self.effort = Effort(problem.slack, math.inf, FIRST_BUDGET)
+        self.effort = Effort(problem.slack, math.inf, _FIRST_BUDGET)
         self.prober = Prober(problem.checks, self.tolerance, n_jobs)
         moves = np.array([len(screen.varying) > 0 for screen in problem.screens], dtype=bool)
         self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves)
@@ -64,6 +65,19 @@ class Tree:
         plane = Polyhedron.between(np.eye(self.dimension)[self.varying], values, values)
         return self.half_spaces(screens, Box.at(point)) & plane
 
+    def spend_more(self) -> bool:
+        """Allow larger programs, unless the largest are allowed already."""
+        budget = self.effort.budget
+        self.effort = replace(self.effort, budget=min(4 * budget, _LAST_BUDGET))
+        return budget < _LAST_BUDGET
+
+    def middle(self) -> Floats:
+        """A first point to try: loadings as near one as allowed, and otherwise the middle of what is open."""
+        point = np.median([node.piece.centre for node in self.open[:20]], axis=0)
+        gauges = self.problem.space.gauge_columns
+        point[gauges] = np.clip(1.0, *self.problem.domain.extent(gauges))
+        return point
+
     def prepare(self, node: Node) -> bool:
         """Take the step that a node needs before any point of it is tried, if it needs one."""
         if node.horizon is not None:
@@ -81,7 +95,9 @@ class Tree:
         if len(node.screens) and not in_core and self._should_split(node, point, bool(unproved)):
             return self._split(node)
         finding = self.prober.examine(point, self.effort)
-        if finding.fits is None:
+        if finding.fits is None and len(node.screens) and self._size(node.piece) > 0.01:
+            self._split(node)
+        elif finding.fits is None:
             node.stuck = time.time() < self.effort.deadline
         elif not finding.fits:
             self.blame[self.problem.checks[finding.check].stack.cell] += 1
@@ -101,15 +117,23 @@ class Tree:
                     self._replace(node, outside, [inside] if inside else [])
         return None
 
-    def attain(self, point: Floats) -> bool:
-        """Try to prove any point of the root, and as much around it as comes cheaply."""
+    def attain(self, point: Floats, level: Polyhedron) -> bool:
+        """Try to prove a point, and as much around it as comes cheaply. It may move within `level`."""
         region = self.problem.domain & self.slabs
+        if len(self.moving):
+            section = (region & self.slice_at(point, self.moving)).settled(self.tolerance)
+            within = section and (section & level).settled(self.tolerance)
+            if section is None or within is None:
+                return False
+            # The middle of what the screens allow is likelier to pass the checks.
+            point, region = within.centre, section if self.essential[self.moving].any() else region
         if region.depth(point) < -self.tolerance or self.prober.known_failure(point):
             return False
-        region &= self.slice_at(point, self.moving[self.essential[self.moving]])
-        if region.depth(point) < -self.tolerance:
-            return False
-        finding = self.prober.examine(point, self.effort) if self.problem.checks else None
+        finding = (
+            self.prober.examine(point, replace(self.effort, wanted=True)) if self.problem.checks else None
+        )
+        if finding is not None and finding.fits is None and not self.proved:
+            self.spend_more()
         if finding is not None and not finding.fits:
             return False
         return self._prove(region if finding is None else region & finding.region)

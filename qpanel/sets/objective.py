@@ -55,6 +55,14 @@ class Objective:
         matrix = np.reshape(rows, (-1, len(term)))
         return Polyhedron(matrix[:, :-1], -matrix[:, -1])
 
+    def level_of(self, point: Floats) -> Polyhedron:
+        """Points with the same value as `point`; with several terms, those that also share its gauges."""
+        if len(self.terms) == 1:
+            return self.within(self(point), self(point))
+        gauges = [gauge for gauge in self.terms if gauge != PLAIN]
+        shared = Polyhedron.between(np.eye(len(point))[gauges], point[gauges], point[gauges])
+        return shared & self.frozen({gauge: point[gauge] for gauge in gauges}).level_of(point)
+
     def maximize(self, piece: Polyhedron) -> tuple[float, Floats | None]:
         """An upper bound over `piece`, exact for one term, and the best point found; `None` if unbounded."""
         if len(self.terms) > 1:

@@ -1,0 +1,138 @@
+"""Coverage at the ends of the true set, widths, power, and the specification test's size and power.
+
+Run with `python -m tests.benchmarks.coverage [draws] [file.csv]`.
+"""
+
+import itertools
+import sys
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import ndtr
+
+import qpanel as qp
+from qpanel.inference.procedures import Inference
+from qpanel.search.problem import Settings
+from qpanel.search.target import Target, admits
+from qpanel.sets.polyhedron import Polyhedron
+from tests import literal
+from tests.helpers import long_table, sample_model
+
+DESIGNS = ["two points", "copula", "counts", "heavy tails", "unbalanced", "continuous"]
+METHODS = ["bootstrap", "finite-sample"]
+COUNTS = np.array([0.35, 0.3, 0.2, 0.15])
+
+
+def residuals(design, rng, n, periods, q):
+    """Effect plus error. The periods are exchangeable, so the true set is symmetric about the slope."""
+    if design == "two points":
+        return np.tile(rng.random((n, 1)) >= q, periods) * 1.0
+    if design == "counts":
+        return rng.choice(4, (n, periods), p=COUNTS) + rng.integers(0, 2, (n, 1)) * 1.0
+    if design == "heavy tails":
+        return rng.standard_cauchy((n, periods)) + rng.standard_t(2, (n, 1))
+    normal = (rng.normal(size=(n, periods)) + rng.normal(size=(n, 1))) / np.sqrt(2)
+    return ndtr(normal) + rng.uniform(-0.5, 0.5, (n, 1))
+
+
+@cache
+def half_width(design, q):
+    """How far the true set reaches: from the literal program on a finite law, or else from a million units."""
+    if design == "two points":
+        return 1.0
+    if design == "counts":
+        draws = list(itertools.product(range(4), range(4), range(2)))
+        path = {
+            "x": [[0], [1]],
+            "y": [[a + c, b + c] for a, b, c in draws],
+            "w": [COUNTS[a] * COUNTS[b] for a, b, _ in draws],
+        }
+        return literal.scalar_set([path], q)[-1][1]
+    table = long_table(y=residuals(design, np.random.default_rng(1), 1_000_000, 2, q), x=np.arange(2))
+    bounds = sample_model(table, "y ~ x").fit(q).bounds().iloc[0]
+    return (bounds["upper"] - bounds["lower"]) / 2
+
+
+def draw(design, n, q, seed, trend=0.0):
+    """A sample with slope one. Under a `trend`, a second group that no coefficient can move drifts by that much."""
+    rng = np.random.default_rng([seed, n, DESIGNS.index(design)])
+    periods = 3 if design == "unbalanced" else 2
+    x = np.tile(np.arange(periods) > 0, (n, 1)) * 1.0
+    if design == "continuous":
+        x = rng.beta(0.3, 0.3, (n, periods))
+    elif design != "two points" or trend:
+        x[: n // 2] = 0
+    y = x + residuals(design, rng, n, periods, q)
+    y[: n // 2, 1:] += trend
+    table = long_table(y=y, x=x)
+    if design == "unbalanced":
+        table = table[(table["t"] == 0) | (rng.random(len(table)) < 0.75)]
+    time_effects = design in ("copula", "counts", "heavy tails") and not trend
+    return sample_model(table, "y ~ x", time_effects=time_effects)
+
+
+def inferences(model, q, seed):
+    """Both methods, without the search that a fit would run: membership needs none."""
+    criterion, formulation, _ = model._formulate(q, qp.Pairwise(), "auto")
+    space = formulation.space
+    target = Target(criterion, formulation, Polyhedron.whole(space.dimension))
+    reference = space.locate([1.0, 0.0][: space.dimension])
+    return space, {
+        method: Inference(target, model._source, reference, method, seed, None) for method in METHODS
+    }
+
+
+def experiment(design, n, q, draws, half, widths=20):
+    rows, settings = [], Settings(time_limit=10, progress=False)
+    warnings.simplefilter("ignore", qp.QPanelWarning)
+    for seed in range(draws):
+        model = draw(design, n, q, seed)
+        space, methods = inferences(model, q, seed)
+        fit = model.fit(q, criterion=qp.Pairwise(), tol=0.01) if seed < widths else None
+        false_model = (
+            inferences(draw(design, n, q, seed, trend=2 * half), q, seed)[1] if seed < 2 * widths else None
+        )
+        for method, inference in methods.items():
+            problem = inference.confidence_problem(0.05)
+            lower, upper, false = (
+                admits(problem, space.locate([1 + k * half, 0.0][: space.dimension])) for k in (-1, 1, 2)
+            )
+            row = {"method": method, "lower": lower, "upper": upper, "power": not false}
+            row["test_size"] = not (lower or upper) and inference.specification_test(settings).pvalue <= 0.05
+            if fit is not None:
+                row["estimate"] = np.ptp(fit.bounds().iloc[0, :2].fillna(0).to_numpy())
+                row["width"] = np.ptp(fit.conf_int(method=method, seed=seed).iloc[0].fillna(0).to_numpy())
+            if false_model is not None:
+                row["test_power"] = false_model[method].specification_test(settings).pvalue <= 0.05
+            rows.append(row)
+    table = pd.DataFrame(rows).set_index("method").astype(float).groupby("method")
+    found = table.mean()
+    found[["estimate", "width"]] = table[["estimate", "width"]].median()
+    found["coverage"] = found[["lower", "upper"]].min(axis=1)
+    return (
+        found.drop(columns=["lower", "upper"])
+        .reset_index()
+        .assign(design=design, n=n, q=q, true_width=2 * half)
+    )
+
+
+def main(draws=500, path=None):
+    grid = itertools.product(DESIGNS[::-1], (5000, 500, 50), (0.25, 0.5, 0.9))
+    jobs = [delayed(experiment)(design, n, q, int(draws), half_width(design, q)) for design, n, q in grid]
+    table = pd.concat(Parallel(-1)(jobs)).set_index(["design", "n", "q", "method"]).sort_index()
+    if path:
+        table.round(4).to_csv(path)
+    print(table.round(3).to_string())
+    print("\nLeast coverage:", table["coverage"].groupby("method").min().to_dict())
+    added = (table["width"] - table["estimate"]).unstack()
+    share = (added["bootstrap"] / added["finite-sample"])[np.isfinite(added["finite-sample"])]
+    print(
+        f"Width that the bootstrap adds, as a share of the finite-sample method's, in the median design: {share.median():.2f}"
+    )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
