@@ -1,7 +1,7 @@
 """An allowance for noise from a multiplier bootstrap, by unit or cluster and joint over all screens."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -10,24 +10,30 @@ from qpanel._typing import Bools, Floats, Ints
 from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.screens import Box, Screen, half_spaces
 from qpanel.data.design import Design
+from qpanel.data.labels import combine, first_of_each
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
 from qpanel.search.problem import Problem
+from qpanel.ties import lowered
 
 DRAWS = 1999
-_MAX_GROUPS = 1500
+_MAX_GROUPS = 1000
 _THRESHOLDS = 10
-_PILOT_SHARE = 0.05  # of alpha, spent on finding the screens that cannot bind
-_SELECTION_UNITS = 4000
+_FADE = 2.0  # standard errors over which slack thresholds fade out of the bootstrap
+_EXTRA_CORNERS = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """For each screen, draws of its largest studentised shortfall in mean price, and the scale of that."""
+    """For each screen, draws of its largest shortfall in mean price over thresholds, in units of `error`."""
 
-    draws: Floats  # (draws, screens)
-    scale: Floats
-    freedom: Floats  # of the estimate of the scale
-    step: Floats  # one unit's share of the cell
+    problem: Problem
+    draws: Floats  # (draws, screens), less `handicap`
+    error: Floats  # the largest standard error of a mean price that may bind
+    size: Floats  # the effective number of units
+    freedom: Floats  # one less than the effective number of clusters; infinite without clusters
+    handicap: (
+        Floats  # large cells take a higher critical value, which costs them little and spares small ones
+    )
 
     @classmethod
     def of(
@@ -35,59 +41,101 @@ class Bootstrap:
     ) -> "Bootstrap":
         """Study each screen just past its own boundary, with the varying coefficients at `reference`."""
         rng, panel = np.random.default_rng(seed), formulation.design.panel
-        clusters = np.arange(panel.n_units) if clusters is None else clusters
-        groups = _groups(formulation.design, clusters, rng)
+        groups = _groups(formulation.design, np.arange(panel.n_units) if clusters is None else clusters, rng)
         multipliers = rng.standard_normal((int(groups.max()) + 1, DRAWS), dtype=np.float32)
         orders = _at_boundary(problem.screens, reference, problem.tolerance)
         _, best_u, best_v = least_prices(orders, problem.tolerance)
-        draws, (scale, freedom, step) = np.empty((DRAWS, len(orders))), np.empty((3, len(orders)))
+        draws, (error, size, freedom) = np.empty((DRAWS, len(orders))), np.full((3, len(orders)), np.inf)
         for j, (screen, order) in enumerate(zip(problem.screens, orders, strict=True)):
-            units = panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]]
-            step[j] = order.weights @ order.weights
-            prices = _binding_prices(order, best_u[j], best_v[j], step[j], problem.tolerance)
-            means = order.weights @ prices
+            units, weights = (
+                panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]],
+                order.weights,
+            )
+            prices, kinds = _price_table(order, (best_u[j], best_v[j]), problem.tolerance)
+            means, size[j] = np.bincount(kinds, weights) @ prices, 1 / (weights @ weights)
             present, group = np.unique(groups[units], return_inverse=True)
-            sums = sparse.csr_array((order.weights, (group, np.arange(len(group))))) @ (prices - means)
-            # Where the mean falls short of one, the dearest price that could be missing restores the null.
-            missing = np.maximum(1 - means, 0)
-            extra = step[j] * np.maximum(missing * (order.tariff.top - 1 - means), 0)
-            shortfalls = sums.T.astype(np.float32) @ multipliers[present]
-            shortfalls += np.outer(np.sqrt(extra), rng.standard_normal(DRAWS))
-            scale[j] = max(math.sqrt(((sums**2).sum(axis=0) + extra).max()), step[j])
-            draws[:, j] = shortfalls.max(axis=0) / scale[j]
-            shares = np.bincount(np.unique(clusters[units], return_inverse=True)[1], order.weights)
-            freedom[j] = 1 / (shares @ shares) - 1
-        return cls(draws, scale, freedom, step)
+            sums = sparse.csr_array((weights, (group, kinds))) @ (prices - means)
+            variances = (sums**2).sum(axis=0)
+            slackness = np.maximum(means - 1 - _selection(size[j]) * np.sqrt(variances), 0)
+            kept = (slackness <= _FADE * np.sqrt(variances) + 1e-9) | (means == means.min())
+            # Where a mean falls short of one, the dearest price that could be missing restores the null.
+            extra = (np.maximum(1 - means, 0) * np.maximum(order.tariff.top - 1 - means, 0))[kept] / size[j]
+            extra += (
+                (order.tariff.top - 2) / size[j]
+            ) ** 2 / 2  # far from the median, a small cell may lack them all
+            shortfalls = sums[:, kept].T.astype(np.float32) @ multipliers[present]
+            shortfalls = (
+                shortfalls + np.outer(np.sqrt(extra), rng.standard_normal(DRAWS)) - slackness[kept, None]
+            )
+            error[j] = max(math.sqrt((variances[kept] + extra).max()), 1 / size[j])
+            draws[:, j] = shortfalls.max(axis=0) / error[j]
+            if clusters is not None:
+                shares = np.bincount(np.unique(clusters[units], return_inverse=True)[1], weights)
+                freedom[j] = 1 / (shares @ shares) - 1
+        handicap = np.minimum(0.25 * np.log(size / size.min()), 0.6)
+        return cls(problem, draws - handicap, error, size, freedom, handicap)
 
     def allowance(self, critical: float) -> Floats:
-        """Each screen's slack at a critical value, widened for few clusters and by half a unit for discreteness."""
-        widened = -special.stdtrit(np.maximum(self.freedom, 0.5), special.ndtr(-max(critical, 0)))
-        return np.where(self.freedom < 0.5, 1.0, np.minimum(self.scale * widened + self.step, 1.0))
+        """Each screen's slack at a critical value, widened for few clusters and by one unit for discreteness."""
+        widened = -special.stdtrit(
+            np.clip(self.freedom, 0.5, 1e9), special.ndtr(-np.maximum(critical + self.handicap, 0))
+        )
+        return np.where(self.freedom < 0.5, 1.0, np.minimum(self.error * widened + 1 / self.size, 1.0))
 
     def pvalue(self, critical: float) -> float:
         return float(1 + (self.draws.max(axis=1) >= critical).sum()) / (DRAWS + 1)
 
-    def slack(self, problem: Problem, alpha: float) -> Floats:
-        """The slack of a confidence set. Screens that cannot bind do not raise the others' critical value."""
-        everything = np.ones(len(self.scale), dtype=bool)
-        plain = self.allowance(self._critical(alpha, everything))
-        if any(len(screen.varying) for screen in problem.screens) or alpha * _PILOT_SHARE * (DRAWS + 1) < 1:
-            return plain
-        pilot = self.allowance(self._critical(alpha * _PILOT_SHARE, everything))
-        origin = Box.at(np.zeros(problem.space.dimension))
-        widest = (problem.domain & half_spaces(problem.screens, pilot, origin)).settled(problem.tolerance)
+    def slack(self, alpha: float) -> Floats:
+        """The slack of a confidence set. A point is covered unless a screen that may bind *there* rejects it."""
+        everywhere = self._critical(alpha, np.ones(len(self.error), dtype=bool))
+        local = [
+            self._critical(alpha, near)
+            for near in self._binding_together(self.allowance(everywhere))
+            if near.any()
+        ]
+        return self.allowance(max(local, default=everywhere))
+
+    def _binding_together(self, slack: Floats) -> list[Bools]:
+        """At corners of the set that `slack` allows, where most screens meet: which ones are not clearly slack."""
+        problem, k = self.problem, self.problem.space.dimension
+        origin = Box.at(np.zeros(k))
+        if any(len(screen.varying) for screen in problem.screens):
+            return []
+        widest = (problem.domain & half_spaces(problem.screens, slack, origin)).settled(problem.tolerance)
         if widest is None:
-            return plain
-        # A screen may bind if it fails somewhere in the pilot set once it is tightened by the same allowance.
-        tightened = half_spaces(problem.screens, -pilot, origin)
-        may_bind = widest.touched(tightened, 0.0)
-        if may_bind.all() or not may_bind.any():
-            return plain
-        return np.where(may_bind, self.allowance(self._critical(alpha * (1 - _PILOT_SHARE), may_bind)), pilot)
+            return []
+        tight = half_spaces(problem.screens, -_selection(self.size) * self.error, origin)
+        directions = np.vstack(
+            [np.eye(k), np.cos(np.outer(np.arange(1, 1 + _EXTRA_CORNERS // 2), np.arange(1, k + 1) ** 2))]
+        )
+        read = tight.normals.any(axis=0)
+        corners = [widest.maximize(direction * read)[1] for direction in np.vstack([directions, -directions])]
+        if any(corner is None for corner in corners):
+            return []
+        return [tight.normals @ corner >= tight.bounds - problem.tolerance for corner in corners]
 
     def _critical(self, alpha: float, chosen: Bools) -> float:
         largest = np.sort(self.draws[:, chosen].max(axis=1))
         return float(largest[math.ceil((1 - alpha) * (DRAWS + 1) - 1e-9) - 1])
+
+
+def _selection(size: Floats | float) -> Floats:
+    """How many standard errors above one a mean price must be to count as slack. It grows, but slowly."""
+    return np.sqrt(np.log(np.maximum(size, 20)))
+
+
+def _price_table(order: Order, best: tuple[float, float], tolerance: float) -> tuple[Floats, Ints]:
+    """Prices by kind of unit and pair of thresholds, on a grid of quantiles that holds `best`; and each unit's kind."""
+    grid = np.unique(
+        np.r_[np.quantile(order.first, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"), best]
+    )
+    u, v = (grid, grid) if order.tariff.single else (grid[side] for side in np.triu_indices(len(grid)))
+    second = lowered(order.second, tolerance)
+    kinds = combine(grid.searchsorted(order.first), grid.searchsorted(second), (second <= order.first) * 1)
+    examples = first_of_each(kinds)
+    return replace(order, first=order.first[examples], second=order.second[examples]).prices(
+        u, v, tolerance
+    ), kinds
 
 
 def _groups(design: Design, clusters: Ints, rng: np.random.Generator) -> Ints:
@@ -105,30 +153,10 @@ def _at_boundary(screens: list[Screen], reference: Floats, tolerance: float) -> 
     orders = [
         Order(*screen.order(Box.at(reference), 1), screen.stack.weights, screen.tariff)
         for screen in screens
-        if screen.tariff is not None
+        if screen.tariff
     ]
     shifts = least_shifts(orders, np.zeros(len(orders)), tolerance) - 4 * tolerance
     return [
         Order(o.first, o.second - shift, o.weights, o.tariff).upright()
         for o, shift in zip(orders, shifts, strict=True)
     ]
-
-
-def _binding_prices(order: Order, best_u: float, best_v: float, step: float, tolerance: float) -> Floats:
-    """Units' prices at the thresholds whose mean price is not clearly above one."""
-    n = len(order.first)
-    grid = np.quantile(order.first, (np.arange(_THRESHOLDS) + 0.5) / _THRESHOLDS, method="lower")
-    grid = np.unique(np.r_[grid, best_u, best_v, order.first.min(), order.first.max()])
-    u, v = (grid, grid) if order.tariff.single else (grid[side] for side in np.triu_indices(len(grid)))
-    for size in [_SELECTION_UNITS] * (n > 2 * _SELECTION_UNITS) + [
-        n
-    ]:  # a first pass on a few units saves memory
-        some = np.argsort(order.first)[:: n // size] if size < n else slice(None)
-        weights = order.weights[some] / order.weights[some].sum()
-        prices = Order(order.first[some], order.second[some], weights, order.tariff).prices(u, v, tolerance)
-        means = weights @ prices
-        errors = np.sqrt(weights**2 @ (prices - means) ** 2)
-        cutoff = 5.0 if size < n else math.sqrt(math.log(max(1 / step, 3.0)))
-        keep = (means - 1 <= cutoff * errors + 1e-9) | ((u == best_u) & (v == best_v))
-        u, v = u[keep], v[keep]
-    return prices[:, keep]

@@ -88,7 +88,7 @@ class Inference:
             raise InputError(
                 f"{DRAWS} draws cannot resolve alpha={alpha:g}. Use 0.001 or more, or method='finite-sample'."
             )
-        return self._eased(self.bootstrap.slack(self.problem, alpha))
+        return self._eased(self.bootstrap.slack(alpha))
 
     def specification_test(self, settings: Settings) -> SpecificationTest:
         """The least level at which the confidence set is proved empty."""

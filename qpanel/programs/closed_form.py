@@ -66,9 +66,25 @@ class Order:
 
     def prices(self, u: Floats, v: Floats, tolerance: float) -> Floats:
         """Each unit's price at each pair of thresholds, as (units, pairs). The order must be upright."""
-        tariff = self.tariff
-        first, second = self.first[:, None], lowered(self.second, tolerance)[:, None]
-        return _prices(first, second, u, v, tariff.low, tariff.middle, tariff.high)
+        tariff, second = self.tariff, lowered(self.second, tolerance)[:, None]
+        (to_halfway, to_top), (initial, halfway) = price_steps(
+            self.first[:, None], second, u, v, tariff.middle, tariff.high
+        )
+        return np.where(to_top <= 0, tariff.low, np.where(to_halfway <= 0, halfway, initial))
+
+
+def price_steps(
+    first: Floats,
+    second: Floats,
+    u: Floats | float,
+    v: Floats | float,
+    middle: Floats | float,
+    high: Floats | float,
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+    """A unit's price rises twice as `second` is lowered: the two shifts, and its price before each."""
+    under, over = first <= u, first > v
+    shifts = second - np.where(under | over, v, first), second - u
+    return shifts, (np.where(under, 0.0, np.where(over, high, middle)), np.where(under, middle, 2 * middle))
 
 
 def least_prices(orders: Sequence[Order], tolerance: float) -> tuple[Floats, Floats, Floats]:
@@ -88,21 +104,6 @@ def least_shifts(orders: Sequence[Order], slack: Floats, tolerance: float) -> Fl
     for positions, batch in _batches(orders):
         shifts[positions] = batch.least_shift(1 - slack[positions], tolerance)[0]
     return shifts
-
-
-def _prices(
-    first: Floats,
-    second: Floats,
-    u: Floats,
-    v: Floats,
-    low: Floats | float,
-    middle: Floats | float,
-    high: Floats | float,
-) -> Floats:
-    between = np.where((first > u) & (first <= v), middle * (1 + (second <= first)), 0.0)
-    above = np.where(first > v, np.where(second <= v, 2 * middle, high), 0.0)
-    below = np.where((first <= u) & (second <= v), middle, 0.0)
-    return np.where(second <= u, low, between + above + below)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,13 +184,10 @@ class _Batch:
     def _lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
         """The least shift from `start` on at which the mean price at `u`, `v` reaches `target`."""
         low, middle, high = self.tariffs.T[:, :, None]
-        under, over = self.first <= u[:, None], self.first > v[:, None]
-        initial = np.where(under, 0.0, np.where(over, high, middle))
-        halfway = np.where(under, middle, 2 * middle)
-        # Each unit's price rises twice as the shift grows.
-        steps = np.hstack(
-            [self.second - np.where(under | over, v[:, None], self.first), self.second - u[:, None]]
+        shifts, (initial, halfway) = price_steps(
+            self.first, self.second, u[:, None], v[:, None], middle, high
         )
+        steps = np.hstack(shifts)
         gains = np.hstack([self.weights * (halfway - initial), self.weights * (low - halfway)])
         passed = steps <= start[:, None]
         needed = (

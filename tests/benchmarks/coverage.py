@@ -85,6 +85,11 @@ def inferences(model, q, seed):
     }
 
 
+def point(multiple, half, dimension):
+    """`multiple` times the way from the truth to an end of the slope's set; a time effect doubles that way."""
+    return [1 + multiple * half] if dimension == 1 else [1 + 2 * multiple * half, -multiple * half]
+
+
 def experiment(design, n, q, draws, half, widths=20):
     rows, settings = [], Settings(time_limit=10, progress=False)
     warnings.simplefilter("ignore", qp.QPanelWarning)
@@ -93,12 +98,12 @@ def experiment(design, n, q, draws, half, widths=20):
         space, methods = inferences(model, q, seed)
         fit = model.fit(q, criterion=qp.Pairwise(), tol=0.01) if seed < widths else None
         false_model = (
-            inferences(draw(design, n, q, seed, trend=2 * half), q, seed)[1] if seed < 2 * widths else None
+            inferences(draw(design, n, q, seed, trend=1.5 * half), q, seed)[1] if seed < 2 * widths else None
         )
         for method, inference in methods.items():
             problem = inference.confidence_problem(0.05)
             lower, upper, false = (
-                admits(problem, space.locate([1 + k * half, 0.0][: space.dimension])) for k in (-1, 1, 2)
+                admits(problem, space.locate(point(k, half, space.dimension))) for k in (-1, 1, 1.5)
             )
             row = {"method": method, "lower": lower, "upper": upper, "power": not false}
             row["test_size"] = not (lower or upper) and inference.specification_test(settings).pvalue <= 0.05
@@ -115,7 +120,7 @@ def experiment(design, n, q, draws, half, widths=20):
     return (
         found.drop(columns=["lower", "upper"])
         .reset_index()
-        .assign(design=design, n=n, q=q, true_width=2 * half)
+        .assign(design=design, n=n, q=q, true_width=2 * half * space.dimension)
     )
 
 
