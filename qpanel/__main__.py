@@ -12,9 +12,7 @@ import qpanel as qp
 def main() -> None:
     argparse.ArgumentParser(prog="python -m qpanel", description=__doc__).parse_args()
     data = qp.datasets.load_wage_panel()
-    result = qp.PanelQuantileModel.from_formula(
-        "lwage ~ union + TimeEffects", data, entity="nr", time="year"
-    ).fit()
+    result = qp.PanelQuantileModel.from_formula("lwage ~ union + TimeEffects", data, entity="nr", time="year").fit()
     print(result.summary())
     figure = Figure(figsize=(6.6, 4.2), layout="constrained")
     result.plot(ax=figure.subplots())

@@ -1,8 +1,9 @@
-"""Array aliases."""
+"""Array aliases. The names tell the reader the dtype; NumPy's stubs lose track of it too often to enforce it."""
 
-import numpy as np
+from typing import Any, TypeAlias
+
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
-Ints = NDArray[np.integer]
-Bools = NDArray[np.bool_]
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any]

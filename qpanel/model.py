@@ -78,9 +78,7 @@ class PanelQuantileModel:
         if exogeneity not in ("strict", "predetermined"):
             raise InputError(f"exogeneity must be 'strict' or 'predetermined', not {exogeneity!r}.")
         equation = (
-            outcome
-            if isinstance(outcome, Equation)
-            else Equation.from_columns(outcome, regressors, time_effects)
+            outcome if isinstance(outcome, Equation) else Equation.from_columns(outcome, regressors, time_effects)
         )
         panel, self._source = read_panel(
             Table(data, entity, time),
@@ -97,12 +95,7 @@ class PanelQuantileModel:
 
     @classmethod
     def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        entity: Names | None = None,
-        time: Hashable | None = None,
-        **keywords: Any,
+        cls, formula: str, data: Any, entity: Names | None = None, time: Hashable | None = None, **keywords: Any
     ) -> "PanelQuantileModel":
         """Build the model from a formula such as `"lwage ~ union + np.log(hours) + TimeEffects"`.
 
@@ -110,9 +103,7 @@ class PanelQuantileModel:
         the caller's namespace. The keywords are those of the constructor.
         """
         caller = sys._getframe(1)
-        equation = Equation.parse(
-            formula, keywords.get("time_effects", False), {**caller.f_globals, **caller.f_locals}
-        )
+        equation = Equation.parse(formula, keywords.get("time_effects", False), {**caller.f_globals, **caller.f_locals})
         return cls(data, equation, (), entity, time, **keywords)
 
     @property
@@ -163,17 +154,11 @@ class PanelQuantileModel:
         """
         _refuse_keywords("fit", unknown)
         if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
-            raise InputError(
-                f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}."
-            )
+            raise InputError(f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}.")
         settings = Settings(tol, time_limit, n_jobs, progress)
         criterion, formulation, levels = self._formulate(q, criterion, cells)
-        domain, words = read_region(
-            region, formulation.space, formulation.default_ranges, self._design.scale.tolerance
-        )
-        fit = run_fit(
-            Target(criterion, formulation, domain, float(slack)), self._source, settings, levels, words
-        )
+        domain, words = read_region(region, formulation.space, formulation.default_ranges, self._design.scale.tolerance)
+        fit = run_fit(Target(criterion, formulation, domain, float(slack)), self._source, settings, levels, words)
         return SetResult(fit.record, fit)
 
     def evaluate(
@@ -206,9 +191,7 @@ class PanelQuantileModel:
         """Fit a sequence of criteria or of cells, such as `[Sieve(r) for r in (1, 2, 3)]`, to see the sets nest."""
         tests, groups = _as_list(criteria, "criteria"), _as_list(cells, "cells")
         if len(tests) != len(groups) and min(len(tests), len(groups)) > 1:
-            raise InputError(
-                f"Give one cells for all criteria or one for each, not {len(groups)} for {len(tests)}."
-            )
+            raise InputError(f"Give one cells for all criteria or one for each, not {len(groups)} for {len(tests)}.")
         results: dict[Hashable, SetResult] = {}
         for step in range(max(len(tests), len(groups))):
             group = groups[step % len(groups)]
@@ -223,14 +206,13 @@ class PanelQuantileModel:
         if panel.order_doubt:
             raise InputError(f"Sets by number of periods need the order of time. {panel.order_doubt}")
         results: dict[Hashable, SetResult] = {}
-        for count in sorted(
-            range(2, len(panel.periods) + 1) if periods is None else _as_list(periods, "periods")
-        ):
+        for count in sorted(range(2, len(panel.periods) + 1) if periods is None else _as_list(periods, "periods")):
             early = panel.period < count if count in range(2, len(panel.periods) + 1) else panel.period < 0
             keep = early & (np.bincount(panel.unit, early)[panel.unit] > 1)
             if not keep.any():
                 raise InputError(
-                    f"No unit is seen twice in the first {count!r} periods. Pass periods= as numbers up to {len(panel.periods)}."
+                    f"No unit is seen twice in the first {count!r} periods. "
+                    f"Pass periods= as numbers up to {len(panel.periods)}."
                 )
             shorter, part = copy.copy(self), panel.restricted(keep)
             shorter._design = Design.of(part)
@@ -248,7 +230,9 @@ class PanelQuantileModel:
         panel = self._design.panel
         terms = [name for name, folded in zip(panel.names, panel.is_time_effect, strict=True) if not folded]
         formula = " + ".join(terms + ["TimeEffects"] * any(panel.is_time_effect))
-        return f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {len(panel.periods)} periods>"
+        return (
+            f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {len(panel.periods)} periods>"
+        )
 
     def _formulate(
         self, q: Quantile, criterion: Criterion | None, cells: str | Cells
@@ -270,9 +254,7 @@ class PanelQuantileModel:
         if self._predetermined:
             return Crossing()
         return (
-            FiniteDual()
-            if panel.population or partition.toy or panel.rows_by_length[-1].shape[1] == 2
-            else Pairwise()
+            FiniteDual() if panel.population or partition.toy or panel.rows_by_length[-1].shape[1] == 2 else Pairwise()
         )
 
 

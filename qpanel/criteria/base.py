@@ -56,9 +56,7 @@ class Criterion(ABC):
 
     def total(self, formulation: Formulation, point: Floats) -> float:
         """The criterion of the whole panel: the cells' values, averaged with their weights."""
-        return float(
-            formulation.shares @ [self.value(Residuals(stack, point)) for stack in formulation.stacks]
-        )
+        return float(formulation.shares @ [self.value(Residuals(stack, point)) for stack in formulation.stacks])
 
     def all_conditions(self, formulation: Formulation) -> list[Conditions | None]:
         """The conditions of each stack."""
@@ -75,9 +73,7 @@ class Criterion(ABC):
     def levels(self, q: float | Sequence[float]) -> tuple[float, ...]:
         """The quantiles that one effect must serve."""
         if np.ndim(q):
-            raise InputError(
-                f"q must be one number, not {q!r}. For several quantiles use fit_quantiles([...])."
-            )
+            raise InputError(f"q must be one number, not {q!r}. For several quantiles use fit_quantiles([...]).")
         return (quantile_level(q),)
 
     def formulate(self, design: Design, partition: Partition, levels: tuple[float, ...]) -> Formulation:
@@ -118,9 +114,7 @@ class Screening(Criterion):
 
 def stack_misfits(conditions: Sequence[Conditions], point: Floats) -> Floats:
     """Each stack's misfit: the worst among its screens and checks."""
-    found = np.array(
-        [max((check.misfit(point) for check in part.checks), default=0.0) for part in conditions]
-    )
+    found = np.array([max((check.misfit(point) for check in part.checks), default=0.0) for part in conditions])
     owners = np.repeat(np.arange(len(conditions)), [len(part.screens) for part in conditions])
     np.maximum.at(found, owners, misfits([screen for part in conditions for screen in part.screens], point))
     return found

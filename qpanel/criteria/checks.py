@@ -67,11 +67,7 @@ class Window:
 
     def rates(self, units: Ints, coordinate: int) -> Floats:
         """How fast `extremes` fall as each coefficient rises, while it stays in the box."""
-        return (
-            self.stack.slopes[[coordinate] * len(units)]
-            if self.boxed
-            else self.stack.gradients(units, coordinate)
-        )
+        return self.stack.slopes[[coordinate] * len(units)] if self.boxed else self.stack.gradients(units, coordinate)
 
     def region(self, rows: list[tuple[Floats, Floats]]) -> Polyhedron:
         """The coefficients in the box with `normals @ (x - point) <= room` for each (normals, room)."""
@@ -84,9 +80,7 @@ class Window:
                 normals, room = normals[keep], room[keep]
             region &= Polyhedron(normals, room)
         if self.boxed:
-            region &= Polyhedron.between(
-                np.eye(len(self.point))[self.stack.varying], -self.radius, self.radius
-            )
+            region &= Polyhedron.between(np.eye(len(self.point))[self.stack.varying], -self.radius, self.radius)
         moves = np.abs(region.normals).max(axis=1, initial=0) > 1e-13
         normals = region.normals[moves]
         return Polyhedron(normals, region.bounds[moves] + normals @ self.point).merged()
@@ -127,9 +121,7 @@ class Check(ABC):
         """Whether answers carry only over a box of the varying coefficients."""
         return bool(len(self.stack.varying)) and not (self.finite and self.stack.keeps_order)
 
-    def window(
-        self, point: Floats, reach: float = 0.0, inside: bool = False, dropped: Bools | None = None
-    ) -> Window:
+    def window(self, point: Floats, reach: float = 0.0, inside: bool = False, dropped: Bools | None = None) -> Window:
         return Window(self.stack, point, reach, inside, dropped, self.boxed)
 
     @abstractmethod
@@ -180,9 +172,7 @@ class CouplingCheck(Check):
         key = hashlib.blake2b(np.stack([coupling.first, coupling.last]).tobytes(), digest_size=16).digest()
         key += repr((coupling.n_anchors, effort.slack, effort.budget)).encode()
         if key not in self._seen:  # equal orderings are the same program
-            verdict = coupling.decide(
-                effort.slack, self.solver, effort.deadline, effort.budget, effort.wanted
-            )
+            verdict = coupling.decide(effort.slack, self.solver, effort.deadline, effort.budget, effort.wanted)
             if verdict.fits(effort.slack) is None:
                 return verdict
             self._seen[key] = Verdict(verdict.least, verdict.most)
@@ -221,9 +211,7 @@ class CouplingCheck(Check):
         if coupling.first.size > 200:
             return coupling.delta(self.solver)[0]
         parts = (coupling.first, coupling.weights, coupling.levels)
-        return _small_delta(
-            *(tuple(part.ravel().tolist()) for part in parts), coupling.n_anchors, self.solver
-        )
+        return _small_delta(*(tuple(part.ravel().tolist()) for part in parts), coupling.n_anchors, self.solver)
 
     def proof(self, point: Floats, fits: bool) -> Proof:
         coupling, anchors = self.coupling(self.window(point))
@@ -247,9 +235,7 @@ def _small_delta(
     return Coupling(first, first, n_anchors, np.array(weights), np.array(levels)).delta(solver)[0]
 
 
-def coupling_proof(
-    stack: Stack, law: Law, coupling: Coupling, anchors: Floats, fits: bool, solver: str
-) -> Proof:
+def coupling_proof(stack: Stack, law: Law, coupling: Coupling, anchors: Floats, fits: bool, solver: str) -> Proof:
     if not fits and coupling.first.size <= 3000 and coupling.entries <= _OPTIMAL_PROOF_ENTRIES:
         return Proof(stack, law, Steps(anchors, law.tolerance), multipliers=coupling.delta(solver)[1])
     verdict = coupling.decide(0.0, solver, math.inf, limits.MAX_PROGRAM_ENTRIES)

@@ -27,9 +27,7 @@ class Formulation:
     def shares(self) -> Floats:
         """Each stack's share of the total weight."""
         panel, cells = self.design.panel, self.partition.cells
-        masses = np.array(
-            [panel.weights[panel.unit[cells[stack.cell].rows[:, 0]]].sum() for stack in self.stacks]
-        )
+        masses = np.array([panel.weights[panel.unit[cells[stack.cell].rows[:, 0]]].sum() for stack in self.stacks])
         return masses / masses.sum()
 
     def reduced(self) -> "Formulation":
@@ -38,9 +36,7 @@ class Formulation:
         changes = [np.diff(stack.slopes, axis=0) for stack in self.stacks]
         for stack in self.stacks:
             if len(stack.varying):
-                triangle = np.linalg.qr(
-                    np.diff(stack.deviations, axis=1).reshape(-1, len(stack.varying)), mode="r"
-                )
+                triangle = np.linalg.qr(np.diff(stack.deviations, axis=1).reshape(-1, len(stack.varying)), mode="r")
                 changes.append(np.zeros((len(triangle), k)))
                 changes[-1][:, stack.varying] = triangle / np.sqrt(len(stack.y))
         matrix = np.vstack(changes)

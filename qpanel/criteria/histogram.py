@@ -29,9 +29,7 @@ def check_resolution(resolution: object, name: str) -> None:
     if isinstance(resolution, bool) or not isinstance(resolution, Integral) or int(resolution) < 1:
         raise InputError(f"{name}(resolution=...) must be a whole number of 1 or more, not {resolution!r}.")
     steps = 2.0 ** min(int(resolution), 200)
-    refuse_large_program(
-        32 * steps, f"{name}(resolution={resolution}), with 2**{resolution} steps,", LOWER_RESOLUTION
-    )
+    refuse_large_program(32 * steps, f"{name}(resolution={resolution}), with 2**{resolution} steps,", LOWER_RESOLUTION)
 
 
 @dataclass(frozen=True)
@@ -64,9 +62,7 @@ class Histogram(Criterion):
         patterns = min(2.0**stack.width, len(stack.y) * (stack.width + 1))
         entries = patterns * 2**self.resolution * (2 * stack.width + 4)
         if self.resolution > 8:  # below that, a large cell is decided by coarser programs
-            refuse_large_program(
-                entries, f"{self.describe()} on {stack.width} residuals a unit", LOWER_RESOLUTION
-            )
+            refuse_large_program(entries, f"{self.describe()} on {stack.width} residuals a unit", LOWER_RESOLUTION)
         screens = []
         plain = np.flatnonzero(stack.gauges == PLAIN)
         if self.center and (len(plain) == 2 or stack.keeps_order):

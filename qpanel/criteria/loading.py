@@ -39,12 +39,10 @@ class LoadingDual(Criterion):
 
     def __post_init__(self) -> None:
         if not isinstance(self.base, Criterion) or isinstance(self.base, LoadingDual):
-            raise InputError(
-                f"LoadingDual(base=...) takes another criterion, such as Pairwise(), not {self.base!r}."
-            )
+            raise InputError(f"LoadingDual(base=...) takes another criterion, such as Pairwise(), not {self.base!r}.")
 
     def levels(self, q: float | Sequence[float]) -> tuple[float, ...]:
-        targets = [quantile_level(level) for level in (q if np.ndim(q) else [q])]  # type: ignore[union-attr]
+        targets = [quantile_level(level) for level in np.ravel(np.array(q, dtype=object))]
         if not targets or 0.5 in targets:
             raise InputError(
                 "The loading model needs a target quantile other than 0.5: the median is its reference, where the "
@@ -58,9 +56,7 @@ class LoadingDual(Criterion):
 
     def formulate(self, design: Design, partition: Partition, levels: tuple[float, ...]) -> Formulation:
         layout = _Layout(design, levels, self.intercept, self.base.centres())
-        stacks = [
-            stack for number in range(len(partition.cells)) for stack in layout.stacks(partition, number)
-        ]
+        stacks = [stack for number in range(len(partition.cells)) for stack in layout.stacks(partition, number)]
         space = layout.space()
         ranges = {space.names[j]: DEFAULT_LOADINGS for j in space.gauge_columns}
         formulation = Formulation(design, partition, space, stacks, ranges)
@@ -158,15 +154,10 @@ class _Layout:
         groups += [[family] for family in families] if uneven else []
         return [self._stack(number, y, x, centre, weights, group) for group in groups]
 
-    def _stack(
-        self, number: int, y: Floats, x: Floats, centre: Floats, weights: Floats, families: list[int]
-    ) -> Stack:
+    def _stack(self, number: int, y: Floats, x: Floats, centre: Floats, weights: Floats, families: list[int]) -> Stack:
         design, k = self.design, self.k
         n, width = y.shape
-        rates, constant = (
-            np.zeros((n, len(families), width, self.dimension)),
-            np.zeros((n, len(families), width)),
-        )
+        rates, constant = (np.zeros((n, len(families), width, self.dimension)), np.zeros((n, len(families), width)))
         x_origin, y_origin = design.x_origin / design.x_unit, design.scale.origin / design.scale.unit
         if self.center and (self.intercept or len(families) == 1):
             x_origin, y_origin = np.zeros(k), 0.0
@@ -181,9 +172,7 @@ class _Layout:
             first = self.start(families[0])
             rates[:, :, :, first : first + k] -= (centre + x_origin)[:, None]
         tolerances = np.full(self.dimension, design.x_tolerance.max())
-        slopes, deviations, varying = split_regressors(
-            rates.reshape(n, -1, self.dimension), weights, tolerances
-        )
+        slopes, deviations, varying = split_regressors(rates.reshape(n, -1, self.dimension), weights, tolerances)
         return Stack(
             number, constant.reshape(n, -1), slopes, deviations, varying, weights,
             np.repeat([self.levels[family] for family in families], width),

@@ -32,7 +32,4 @@ class Pairwise(Screening):
 
 
 def _pairs(stack: Stack) -> list[Check]:
-    return [
-        CouplingCheck(stack.select([s, t]), "CLARABEL")
-        for s, t in itertools.combinations(range(stack.width), 2)
-    ]
+    return [CouplingCheck(stack.select([s, t]), "CLARABEL") for s, t in itertools.combinations(range(stack.width), 2)]

@@ -1,10 +1,11 @@
 """A cell's residuals: as functions of the coefficients, and at one value of them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qpanel._typing import Floats, Ints
+from qpanel._typing import Bools, Floats, Ints
 from qpanel.data.design import Scale
 
 
@@ -101,9 +102,16 @@ class Stack:
         """The stack in which some coefficients move nothing."""
         slopes, varies = self.slopes.copy(), ~np.isin(self.varying, columns)
         slopes[:, columns] = 0
-        return replace(
-            self, slopes=slopes, deviations=self.deviations[:, :, varies], varying=self.varying[varies]
-        )
+        return replace(self, slopes=slopes, deviations=self.deviations[:, :, varies], varying=self.varying[varies])
+
+
+def read_columns(stacks: Iterable[Stack], dimension: int) -> Bools:
+    """Which coefficients move some residual."""
+    read = np.zeros(dimension, dtype=bool)
+    for stack in stacks:
+        read |= stack.slopes.any(axis=0)
+        read[stack.varying] = True
+    return read
 
 
 def split_regressors(x: Floats, weights: Floats, tolerances: Floats) -> tuple[Floats, Floats, Ints]:

@@ -67,11 +67,7 @@ class Screen:
     def gauge(self) -> int:
         """A loading that only rescales both residuals, and so leaves the screen an exact half-space."""
         first, second = self.stack.gauges[[self.first, self.second]]
-        return (
-            int(first)
-            if first == second and self._deviating.tolist() == [first] and not self.allowance
-            else PLAIN
-        )
+        return int(first) if first == second and self._deviating.tolist() == [first] and not self.allowance else PLAIN
 
     @property
     def varying(self) -> Ints:
@@ -81,21 +77,14 @@ class Screen:
     def order(self, box: Box, favour: int) -> tuple[Floats, Floats]:
         """Both residuals, less their shared slopes: at their best (`favour=1`) or worst (`-1`) over the box."""
         stack, sides = self.stack, []
-        for coordinate, sign, allowance in (
-            (self.first, favour, 0.0),
-            (self.second, -favour, self.allowance),
-        ):
+        for coordinate, sign, allowance in ((self.first, favour, 0.0), (self.second, -favour, self.allowance)):
             deviations, y = stack.deviations[:, coordinate], stack.y[:, coordinate] - allowance
             if self.gauge != PLAIN:
                 y = -deviations[:, stack.varying == self.gauge][:, 0]
             elif len(self.varying):
                 if box.divisor is not None:
                     y = sign * np.maximum(sign * y * box.shrink, 0)
-                y = (
-                    y
-                    - deviations @ box.centre[stack.varying]
-                    + np.abs(deviations) @ (sign * box.radius[stack.varying])
-                )
+                y = y - deviations @ box.centre[stack.varying] + np.abs(deviations) @ (sign * box.radius[stack.varying])
             sides.append(y)
         return sides[0], sides[1]
 
@@ -129,11 +118,9 @@ def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int 
             binned[position], edges = Order(first, second, screen.stack.weights, screen.tariff), screen.edges
     shifts[list(priced)] = least_shifts(list(priced.values()), slack[list(priced)], tolerance)
     if binned:
-        shifts[list(binned)] = least_label_shifts(
-            list(binned.values()), edges, slack[list(binned)], tolerance
-        )
+        shifts[list(binned)] = least_label_shifts(list(binned.values()), edges, slack[list(binned)], tolerance)
     normals, bounds = -np.array([screen.normal for screen in screens]), -shifts
-    for position in np.flatnonzero(np.isfinite(shifts)):
+    for position in np.flatnonzero(np.isfinite(shifts)).tolist():
         gauge = screens[position].gauge
         if gauge != PLAIN:
             normals[position, gauge] += shifts[position]

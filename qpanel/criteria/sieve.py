@@ -44,11 +44,7 @@ class Sieve(Criterion):
         check_solver(self.solver)
         if self.support is not None:
             ends = np.atleast_1d(self.support)
-            if (
-                ends.shape != (2,)
-                or ends.dtype.kind not in "iuf"
-                or not -math.inf < ends[0] < ends[1] < math.inf
-            ):
+            if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not -math.inf < ends[0] < ends[1] < math.inf:
                 raise InputError(
                     f"Sieve(support=...) must be finite (low, high) with low < high, not {self.support!r}."
                 )
@@ -59,8 +55,7 @@ class Sieve(Criterion):
     def total(self, formulation: Formulation, point: Floats) -> float:
         checks, shares = self._checks(formulation), formulation.shares
         return sum(
-            shares[group].sum()
-            * self._value([checks[i] for i in group], shares[group] / shares[group].sum(), point)
+            shares[group].sum() * self._value([checks[i] for i in group], shares[group] / shares[group].sum(), point)
             for group in _groups(formulation)
         )
 
@@ -68,10 +63,7 @@ class Sieve(Criterion):
         return self._conditions(stack, self._check(stack, []))
 
     def all_conditions(self, formulation: Formulation) -> list[Conditions | None]:
-        return [
-            self._conditions(*pair)
-            for pair in zip(formulation.stacks, self._checks(formulation), strict=True)
-        ]
+        return [self._conditions(*pair) for pair in zip(formulation.stacks, self._checks(formulation), strict=True)]
 
     def centres(self) -> bool:
         return self.center
@@ -93,9 +85,7 @@ class Sieve(Criterion):
 
     def _value(self, checks: list["_HatCheck"], shares: Floats, point: Floats) -> float:
         windows = [check.window(point) for check in checks]
-        if all(
-            check.judge(window, Effort()).fits(0.0) for check, window in zip(checks, windows, strict=True)
-        ):
+        if all(check.judge(window, Effort()).fits(0.0) for check, window in zip(checks, windows, strict=True)):
             return 0.0
         laws = [(check.law(window)[0], check.basis) for check, window in zip(checks, windows, strict=True)]
         refuse_large_program(sum(check.entries for check in checks), self.describe(), LOWER_RESOLUTION)
@@ -114,9 +104,7 @@ class Sieve(Criterion):
             low, high = ((end - stack.scale.origin) / stack.scale.unit for end in self.support)
             known = (low, high)
         basis = Hats(np.linspace(0, 1, 2**self.resolution + 1))
-        check = _HatCheck(
-            _with_corners(stack, *corners) if corners else stack, self.solver, basis, known, len(stack.y)
-        )
+        check = _HatCheck(_with_corners(stack, *corners) if corners else stack, self.solver, basis, known, len(stack.y))
         what = f"{self.describe()} on a cell of {len(stack.y):,} units"
         refuse_large_program(check.entries, what, "Lower the resolution, or use Histogram() or Pairwise().")
         return check
@@ -223,9 +211,5 @@ def _with_corners(stack: Stack, y: Floats, rates: Floats) -> Stack:
     varying = np.flatnonzero(np.abs(deviations).max(axis=(0, 1)) > 1e-12)
     weights = np.r_[stack.weights, np.zeros(len(y))]
     return replace(
-        stack,
-        y=np.vstack([stack.y, y]),
-        deviations=deviations[:, :, varying],
-        varying=varying,
-        weights=weights,
+        stack, y=np.vstack([stack.y, y]), deviations=deviations[:, :, varying], varying=varying, weights=weights
     )

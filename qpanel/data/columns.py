@@ -13,9 +13,7 @@ from pandas.api import types
 from qpanel._typing import Bools, Floats
 from qpanel.errors import InputError
 
-_NUMBER_AS_TEXT = re.compile(
-    r"[(<>~'\s]*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£¥]?[-)*\s]*"
-)
+_NUMBER_AS_TEXT = re.compile(r"[(<>~'\s]*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£¥]?[-)*\s]*")
 _MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|#?N/A|nan|null|#[A-Z/0]+[!?])\s*", re.IGNORECASE)
 _DECLARED_LEVELS = 12  # a categorical of this few numerals was surely meant as one
 _TO_NUMERIC = (

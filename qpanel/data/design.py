@@ -1,6 +1,7 @@
 """A panel in standard units, and the directions that the unit effect absorbs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def split_columns(matrix: Floats, order: Ints, noise: float = 0.0) -> tuple[Bool
     The basis has one vector for each column left out, with a one in that column's place.
     """
     k = matrix.shape[1]
-    triangle = np.zeros((0, k))
+    triangle: Any = np.zeros((0, k))
     for start in range(0, len(matrix), 100_000):  # in blocks, to keep memory in step with the columns
         triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 100_000]]), mode="r")
     norms = np.linalg.norm(triangle, axis=0)

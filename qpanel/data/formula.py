@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -58,6 +58,13 @@ class Equation:
         """The table's columns that the equation reads."""
         found = [name for factor in self.outcome.factors for name in _columns_of(factor, table, "outcome")]
         found += [name for factor in self._factors for name in _columns_of(factor, table, "regressor")]
+        for name in {name for factor in [*self.outcome.factors, *self._factors] for name in _bare_names(factor)} - set(
+            found
+        ):
+            # Rows are sorted and dropped before the formula runs, so a vector from outside would not line up.
+            value = self.namespace.get(name)
+            if isinstance(value, Sized) and not isinstance(value, str | Mapping) and len(value) == len(table.frame):
+                raise InputError(f"The formula uses {name!r}, which is not a column. Add it to the table first.")
         return list(dict.fromkeys(found))
 
     @property
@@ -90,9 +97,7 @@ class Equation:
         if outcome.shape[1] != 1:
             raise InputError(f"The outcome {self.outcome} must be one column of numbers.")
         if any(term == self.outcome for term in terms):
-            raise InputError(
-                f"The outcome {self.outcome} is also a regressor. Remove it from the regressors."
-            )
+            raise InputError(f"The outcome {self.outcome} is also a regressor. Remove it from the regressors.")
         return outcome.iloc[:, 0], self._matrix(terms, clean), time_effects
 
     def _matrix(self, terms: list[Term], clean: pd.DataFrame) -> pd.DataFrame:
@@ -103,9 +108,7 @@ class Equation:
                 matrix: Any = formula.get_model_matrix(clean, context=self.namespace, na_action="ignore")
             values: Floats = np.asarray(matrix, dtype=float)[:, 1:]
         except Exception as error:
-            raise InputError(
-                f"{' + '.join(map(str, terms))} cannot be evaluated on the table: {error}"
-            ) from error
+            raise InputError(f"{' + '.join(map(str, terms))} cannot be evaluated on the table: {error}") from error
         names = [re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", str(name)) for name in matrix.columns[1:]]
         return pd.DataFrame(values, columns=names)
 
@@ -126,13 +129,22 @@ def _columns_of(factor: Factor, table: Table, role: str) -> list[str]:
         table.column(factor.expr, role)
         return [factor.expr]
     quoted = [match[1] or match[3] for match in _QUOTED.finditer(factor.expr)]
-    tree = ast.parse(_QUOTED.sub("_", factor.expr), mode="eval")
-    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    bare = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called]
+    bare = _bare_names(factor)
     found = quoted + [name for name in bare if name in table.frame.columns]
-    for name in found or bare[-1:]:  # a vector from outside the table could be in any row order
+    for name in found or bare[-1:]:
         table.column(name, role)
     return found
+
+
+def _bare_names(factor: Factor) -> list[str]:
+    """The variables in a Python expression, less the functions that it calls; modules come first."""
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return []
+    nodes = list(ast.walk(ast.parse(_QUOTED.sub("(0)", factor.expr), mode="eval")))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
+    names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
+    return [node.id for node in sorted(names, key=lambda node: id(node) not in owners)]
 
 
 def _dummied_column(term: Term, table: Table, rows: pd.DataFrame) -> str | None:

@@ -36,9 +36,7 @@ class Grouper:
     def pairs(self) -> Ints:
         """Row numbers (earlier, later) of every pair of periods of every unit."""
         blocks = self.panel.rows_by_length
-        return np.vstack(
-            [rows[:, np.transpose(np.triu_indices(rows.shape[1], 1))].reshape(-1, 2) for rows in blocks]
-        )
+        return np.vstack([rows[:, np.transpose(np.triu_indices(rows.shape[1], 1))].reshape(-1, 2) for rows in blocks])
 
     @cached_property
     def _pair_key(self) -> Ints:
@@ -88,13 +86,9 @@ class Grouper:
         """Whole paths with the same changes in the discrete regressors, binned by the others'."""
         groupings = []
         for rows in self.panel.rows_by_length:
-            changes = [
-                (j, self._change(rows, j, t)) for t in range(rows.shape[1] - 1, 0, -1) for j in self.columns
-            ]
+            changes = [(j, self._change(rows, j, t)) for t in range(rows.shape[1] - 1, 0, -1) for j in self.columns]
             key = combine(self._occasions(rows), *(codes for j, codes in changes if j not in binned))
-            groupings.append(
-                self._group("change", rows, key, [codes for j, codes in changes if j in binned], depth)
-            )
+            groupings.append(self._group("change", rows, key, [codes for j, codes in changes if j in binned], depth))
         return groupings
 
     def histories(self) -> Grouping:
@@ -119,9 +113,7 @@ class Grouper:
         x = self.design.x[:, column]
         return tie_codes(x[rows[:, position]] - x[rows[:, 0]], self.design.x_tolerance[column])
 
-    def _group(
-        self, kind: str, rows: Ints, key: Ints, ranks: list[Ints] | None = None, depth: int = 0
-    ) -> Grouping:
+    def _group(self, kind: str, rows: Ints, key: Ints, ranks: list[Ints] | None = None, depth: int = 0) -> Grouping:
         counts = np.bincount(key)
         members = np.flatnonzero(counts[key] >= self.min_size)
         members = members[np.argsort(key[members], kind="stable")]

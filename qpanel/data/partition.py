@@ -44,9 +44,7 @@ def safe_size(n_cell_pairs: int, levels: tuple[float, ...]) -> int:
 
 
 class _Chooser:
-    def __init__(
-        self, design: Design, options: Cells, levels: tuple[float, ...], predetermined: bool
-    ) -> None:
+    def __init__(self, design: Design, options: Cells, levels: tuple[float, ...], predetermined: bool) -> None:
         self.design, self.panel, self.options = design, design.panel, options
         self.levels, self.predetermined = levels, predetermined
         self.regressors = np.flatnonzero(~np.array(self.panel.is_time_effect))
@@ -71,18 +69,11 @@ class _Chooser:
         if not selection:
             raise InputError(f"None of your cells holds min_size={size} units. Lower it or merge cells.")
         partition = self._finish(selection, size)
-        named = [
-            replace(cell, label=labels[codes[self.panel.unit[cell.rows[0, 0]]]]) for cell in partition.cells
-        ]
-        smallest, safe = (
-            min(len(cell.rows) for cell in named),
-            safe_size(_count_pairs(selection), self.levels),
-        )
+        named = [replace(cell, label=labels[codes[self.panel.unit[cell.rows[0, 0]]]]) for cell in partition.cells]
+        smallest, safe = (min(len(cell.rows) for cell in named), safe_size(_count_pairs(selection), self.levels))
         notes: tuple[str, ...] = ()
         if smallest < safe and not self.panel.population:
-            notes = (
-                f"Your smallest cell holds {smallest} units; below {safe}, noise may cut out the true slope.",
-            )
+            notes = (f"Your smallest cell holds {smallest} units; below {safe}, noise may cut out the true slope.",)
         return replace(partition, cells=named, notes=notes)
 
     def pooled(self) -> Partition:
@@ -111,9 +102,7 @@ class _Chooser:
             chosen = as_names(self.options.continuous)
             for name in chosen:
                 if name not in names:
-                    raise InputError(
-                        f"Cells(continuous=...) names no regressor {name!r}. {suggest(name, names)}"
-                    )
+                    raise InputError(f"Cells(continuous=...) names no regressor {name!r}. {suggest(name, names)}")
             return [int(j) for j in self.columns if names[j] in chosen]
         if self.options.bins is not None:
             return [int(j) for j in self.columns if len(np.unique(self.design.x[:, j])) > 2]
@@ -123,9 +112,7 @@ class _Chooser:
         depth = int(self.options.bins).bit_length() - 1 if self.options.bins else min(4 + len(binned), 8)
         if self.predetermined:
             if self.options.whole_paths:
-                raise InputError(
-                    "Cells(whole_paths=True) conditions on later regressors: it needs strict exogeneity."
-                )
+                raise InputError("Cells(whole_paths=True) conditions on later regressors: it needs strict exogeneity.")
             exact, coarse = [grouper.histories()], [grouper.earlier_values(binned, depth)]
         elif self.options.whole_paths:
             exact, coarse = grouper.paths(), grouper.binned_paths(binned, depth)
@@ -159,9 +146,7 @@ class _Chooser:
         if not selection:
             return 0
         x = self.design.x
-        changes = np.vstack(
-            [np.diff(x[rows[:: 1 + len(rows) // 500]].mean(axis=0), axis=0) for _, rows in selection]
-        )
+        changes = np.vstack([np.diff(x[rows[:: 1 + len(rows) // 500]].mean(axis=0), axis=0) for _, rows in selection])
         changes[np.abs(changes) <= self.design.x_tolerance] = 0
         return int(split_columns(changes, np.flatnonzero(self.design.independent))[0].sum())
 
@@ -220,8 +205,7 @@ def _select(groupings: list[Grouping], size: int) -> Selection:
                     in_finer[leaf] = not group.halves
                     finer_bins.add(leaf.tobytes())
                 elif in_paths[rows[:, 0]].all() or (
-                    finer_bins
-                    and (leaf.tobytes() in finer_bins or (in_paths[rows[:, 0]] | in_finer[leaf]).all())
+                    finer_bins and (leaf.tobytes() in finer_bins or (in_paths[rows[:, 0]] | in_finer[leaf]).all())
                 ):
                     continue
                 selection.append((grouping.kind, rows))

@@ -36,9 +36,7 @@ class Source:
             gaps = is_missing(column)
             if gaps.any():
                 unit = plain(self.entities[self.unit[gaps.argmax()]])
-                raise InputError(
-                    f"{role} {column.name!r} is missing for unit {unit}. Fill it or drop the unit."
-                )
+                raise InputError(f"{role} {column.name!r} is missing for unit {unit}. Fill it or drop the unit.")
             self.refuse_varying(column, pd.factorize(column)[0], role)
         examples = first_of_each(self.unit)
         codes, labels = encode_groups([column.iloc[examples] for column in columns])
@@ -60,13 +58,7 @@ class Source:
 
 
 def read_panel(
-    table: Table,
-    equation: Equation,
-    *,
-    weights: Names | None,
-    traits: Names | None,
-    missing: str,
-    population: bool,
+    table: Table, equation: Equation, *, weights: Names | None, traits: Names | None, missing: str, population: bool
 ) -> tuple[Panel, Source]:
     """Check the table and turn it into arrays."""
     if missing not in ("drop", "raise"):
@@ -121,9 +113,7 @@ def read_panel(
     dummies = [f"{table.time}[T.{plain(label)}]" for label in periods[1:]] if time_effects else []
     x = _with_time_effects(regressors, period, len(dummies), table.time)
     source = Source(table, rows, unit, entities)
-    codes, labels = (
-        source.groups(traits, "condition_on") if as_names(traits) else (np.zeros(len(entities), int), [""])
-    )
+    codes, labels = source.groups(traits, "condition_on") if as_names(traits) else (np.zeros(len(entities), int), [""])
     y, mass = outcome.to_numpy(copy=True), mass[kept_units]
     for array in (y, x, unit, period, mass, codes):
         array.setflags(write=False)
@@ -147,7 +137,7 @@ def read_panel(
 def _labelled_rows(table: Table, gaps: dict[str, Bools], used: list[str]) -> Ints:
     """Positions of the rows with both labels; others must be empty."""
     keys = [*table.entity, table.time]
-    holds_data = np.logical_or.reduce([~gaps[name] for name in used if name not in keys] or [False])
+    holds_data = np.logical_or.reduce([~gaps[name] for name in used if name not in keys] or [gaps[keys[0]] & False])
     for name in keys:
         orphans = gaps[name] & holds_data
         if orphans.any():
@@ -165,9 +155,7 @@ def _labelled_rows(table: Table, gaps: dict[str, Bools], used: list[str]) -> Int
 def _refuse_duplicates(table: Table, unit: Ints, period: Ints, entities: pd.Index, periods: pd.Index) -> None:
     repeats = np.flatnonzero((unit[1:] == unit[:-1]) & (period[1:] == period[:-1]))
     if len(repeats):
-        keys = dict.fromkeys(
-            f"({plain(entities[unit[i]])}, {plain(periods[period[i]])})" for i in repeats[:50]
-        )
+        keys = dict.fromkeys(f"({plain(entities[unit[i]])}, {plain(periods[period[i]])})" for i in repeats[:50])
         raise InputError(
             f"{len(repeats):,} rows duplicate another's ({', '.join(table.entity)}, {table.time}), such as "
             f"{', '.join(list(keys)[:3])}. Drop or aggregate them, or pass several columns as entity=."
@@ -216,9 +204,7 @@ def _with_time_effects(regressors: pd.DataFrame, period: Ints, n_dummies: int, t
     width = regressors.shape[1]
     if width + n_dummies == 0:
         raise InputError("The model has no regressor. Name at least one, or add TimeEffects.")
-    cause = (
-        f"{n_dummies:,} are time effects: coarsen {time!r} or leave them out." if n_dummies else "Use fewer."
-    )
+    cause = f"{n_dummies:,} are time effects: coarsen {time!r} or leave them out." if n_dummies else "Use fewer."
     refuse_large_design(len(period), width + n_dummies, cause)
     x = np.zeros((len(period), width + n_dummies))
     x[:, :width] = regressors.to_numpy()

@@ -1,7 +1,7 @@
 """The user's table: its kind, its columns, and which of them name the unit and the period."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -16,7 +16,7 @@ def as_names(names: Names | None) -> list[str]:
     """One column name or several, as a list."""
     if names is None:
         return []
-    return [str(name) for name in names] if pd.api.types.is_list_like(names) else [str(names)]  # type: ignore[attr-defined]
+    return list(map(str, names)) if isinstance(names, Iterable) and not isinstance(names, str) else [str(names)]
 
 
 class Table:
@@ -76,8 +76,7 @@ class Table:
             self.column(name, "entity")
         if time[0] not in self.frame.columns and not self.frame.duplicated(entity).any():
             raise InputError(
-                f"The time column {time[0]!r} is not in the table, and with one row a unit it looks wide. "
-                + LONG_FORM
+                f"The time column {time[0]!r} is not in the table, and with one row a unit it looks wide. " + LONG_FORM
             )
         self.column(time[0], "time")
         return entity, time[0]

@@ -60,9 +60,7 @@ class Diagnostics:
     def absorbed(self) -> pd.DataFrame:
         """One row for each direction that the unit effect absorbs."""
         directions = self._design.absorbed.T / self._design.x_unit
-        return pd.DataFrame(
-            directions / np.linalg.norm(directions, axis=1, keepdims=True), columns=self._names
-        )
+        return pd.DataFrame(directions / np.linalg.norm(directions, axis=1, keepdims=True), columns=self._names)
 
     def directional_range(self, d: Coefficients) -> pd.Series:
         """Each unit's `max_t x_t'd - min_t x_t'd`. In a dict, coefficients left out are zero."""
@@ -100,7 +98,8 @@ class Diagnostics:
             raise InputError(f"eta is a tail probability strictly between 0 and 1, not {eta!r}.")
         full = self.rank == len(self._names)
         rows = [spread.least_quantile(*self._changes, level) if full else (0.0, 0.0) for level in levels]
-        return pd.DataFrame(rows, pd.Index(levels, name="eta"), ["certified", "searched"])
+        table = pd.DataFrame(rows, pd.Index(levels, name="eta"), ["certified", "searched"])
+        return table.clip(upper=self.kappa_bounds[1])  # no quantile of a range exceeds its maximum
 
     @property
     def difference_body(self) -> pd.DataFrame:
@@ -136,9 +135,7 @@ class Diagnostics:
     def quantile_bounds(self, width: float, eta: float | Sequence[float] = ETAS) -> pd.Series:
         """The radii `width / kappa_eta`, from the certified moduli."""
         return (
-            self.quantile_kappa(eta)["certified"]
-            .map(lambda modulus: _ratio(_width(width), modulus))
-            .rename("radius")
+            self.quantile_kappa(eta)["certified"].map(lambda modulus: _ratio(_width(width), modulus)).rename("radius")
         )
 
     def anisotropic_bounds(self, width: float, b: Coefficients | None = None) -> pd.DataFrame:
@@ -159,11 +156,10 @@ class Diagnostics:
         moduli = {"pathwise": (self.pathwise_kappa,) * 2, "cross-path (kappa)": self.kappa_bounds}
         moduli |= {f"quantile, eta = {row[0]:g}": row[1:] for row in self.quantile_kappa().itertuples()}
         table = pd.DataFrame.from_dict(moduli, orient="index", columns=["certified", "searched"])
-        notes = [
-            f"The unit effect absorbs {' with '.join(names)}." for names in self._design.absorbed_names()
-        ]
+        notes = [f"The unit effect absorbs {' with '.join(names)}." for names in self._design.absorbed_names()]
         notes.append(
-            "A modulus is the least spread of x'd over unit directions d. The sharp set lies within width / modulus of the true slope."
+            "A modulus is the least spread of x'd over unit directions d. "
+            "The sharp set lies within width / modulus of the true slope."
         )
         if width is not None:
             table["radius"] = [_ratio(width, modulus) for modulus in table["certified"]]
@@ -184,9 +180,7 @@ class Diagnostics:
             ("Units", f"{panel.n_units:,}"),
             ("Periods", str(len(panel.periods))),
         ]
-        return Summary(
-            f"Design diagnostics of the {self._subject}", header, table.map("{:.4g}".format), notes
-        )
+        return Summary(f"Design diagnostics of the {self._subject}", header, table.map("{:.4g}".format), notes)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
         """Two names: the difference body, and its polar's section. One: the tail of that regressor's range."""
@@ -199,25 +193,16 @@ class Diagnostics:
             order = np.argsort(values)
             beyond = np.r_[1, 1 - np.cumsum(self._weights[order])]
             ax.step(
-                np.r_[0, values[order]],
-                beyond,
-                where="post",
-                color=drawing.INK,
-                label=f"Units of the {self._subject}",
+                np.r_[0, values[order]], beyond, where="post", color=drawing.INK, label=f"Units of the {self._subject}"
             )
             ax.set(
-                xlabel=f"Within-unit range of {labels[0]}",
-                ylabel="Share of units with a wider range",
-                ylim=(0, 1.02),
+                xlabel=f"Within-unit range of {labels[0]}", ylabel="Share of units with a wider range", ylim=(0, 1.02)
             )
             return drawing.finish(ax, title=f"Directional range in the {self._subject}")
         body = self._vertices[:, columns]
         body = body[extreme_points(body)]
         ax.fill(
-            *body.T,
-            facecolor=drawing.FILL,
-            edgecolor=drawing.INK,
-            label="Difference body: changes in the regressors",
+            *body.T, facecolor=drawing.FILL, edgecolor=drawing.INK, label="Difference body: changes in the regressors"
         )
         polar = spread.facets(body)
         if polar is not None:

@@ -73,13 +73,9 @@ def least_quantile(changes: Floats, weights: Floats, eta: float, tol: float = 1e
     def add(centre: Floats, radius: Floats) -> None:
         nonlocal reached
         at_centre = np.abs(changes @ centre)
-        reached = min(
-            reached, upper_quantile(at_centre.max(axis=1), weights, eta) / float(np.linalg.norm(centre))
-        )
+        reached = min(reached, upper_quantile(at_centre.max(axis=1), weights, eta) / float(np.linalg.norm(centre)))
         least = upper_quantile(np.maximum(at_centre - sizes @ radius, 0).max(axis=1), weights, eta)
-        heapq.heappush(
-            heap, (least / float(np.linalg.norm(np.abs(centre) + radius)), next(order), centre, radius)
-        )
+        heapq.heappush(heap, (least / float(np.linalg.norm(np.abs(centre) + radius)), next(order), centre, radius))
 
     for axis in np.eye(k):
         add(axis, 1 - axis)

@@ -31,9 +31,7 @@ class Bootstrap:
     error: Floats  # the largest standard error of a mean price that may bind
     size: Floats  # the effective number of units
     freedom: Floats  # one less than the effective number of clusters; infinite without clusters
-    handicap: (
-        Floats  # large cells take a higher critical value, which costs them little and spares small ones
-    )
+    handicap: Floats  # large cells take a higher critical value, which costs them little and spares small ones
 
     @classmethod
     def of(
@@ -47,10 +45,7 @@ class Bootstrap:
         _, best_u, best_v = least_prices(orders, problem.tolerance)
         draws, (error, size, freedom) = np.empty((DRAWS, len(orders))), np.full((3, len(orders)), np.inf)
         for j, (screen, order) in enumerate(zip(problem.screens, orders, strict=True)):
-            units, weights = (
-                panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]],
-                order.weights,
-            )
+            units, weights = (panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]], order.weights)
             prices, kinds = _price_table(order, (best_u[j], best_v[j]), problem.tolerance)
             means, size[j] = np.bincount(kinds, weights) @ prices, 1 / (weights @ weights)
             present, group = np.unique(groups[units], return_inverse=True)
@@ -60,13 +55,9 @@ class Bootstrap:
             kept = (slackness <= _FADE * np.sqrt(variances) + 1e-9) | (means == means.min())
             # Where a mean falls short of one, the dearest price that could be missing restores the null.
             extra = (np.maximum(1 - means, 0) * np.maximum(order.tariff.top - 1 - means, 0))[kept] / size[j]
-            extra += (
-                (order.tariff.top - 2) / size[j]
-            ) ** 2 / 2  # far from the median, a small cell may lack them all
+            extra += ((order.tariff.top - 2) / size[j]) ** 2 / 2  # far from the median, a small cell may lack them all
             shortfalls = sums[:, kept].T.astype(np.float32) @ multipliers[present]
-            shortfalls = (
-                shortfalls + np.outer(np.sqrt(extra), rng.standard_normal(DRAWS)) - slackness[kept, None]
-            )
+            shortfalls = shortfalls + np.outer(np.sqrt(extra), rng.standard_normal(DRAWS)) - slackness[kept, None]
             error[j] = max(math.sqrt((variances[kept] + extra).max()), 1 / size[j])
             draws[:, j] = shortfalls.max(axis=0) / error[j]
             if clusters is not None:
@@ -89,9 +80,7 @@ class Bootstrap:
         """The slack of a confidence set. A point is covered unless a screen that may bind *there* rejects it."""
         everywhere = self._critical(alpha, np.ones(len(self.error), dtype=bool))
         local = [
-            self._critical(alpha, near)
-            for near in self._binding_together(self.allowance(everywhere))
-            if near.any()
+            self._critical(alpha, near) for near in self._binding_together(self.allowance(everywhere)) if near.any()
         ]
         return self.allowance(max(local, default=everywhere))
 
@@ -112,7 +101,7 @@ class Bootstrap:
         corners = [widest.maximize(direction * read)[1] for direction in np.vstack([directions, -directions])]
         if any(corner is None for corner in corners):
             return []
-        return [tight.normals @ corner >= tight.bounds - problem.tolerance for corner in corners]
+        return [tight.normals @ corner >= tight.bounds - problem.tolerance for corner in corners if corner is not None]
 
     def _critical(self, alpha: float, chosen: Bools) -> float:
         largest = np.sort(self.draws[:, chosen].max(axis=1))
@@ -126,16 +115,12 @@ def _selection(size: Floats | float) -> Floats:
 
 def _price_table(order: Order, best: tuple[float, float], tolerance: float) -> tuple[Floats, Ints]:
     """Prices by kind of unit and pair of thresholds, on a grid of quantiles that holds `best`; and each unit's kind."""
-    grid = np.unique(
-        np.r_[np.quantile(order.first, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"), best]
-    )
+    grid = np.unique(np.r_[np.quantile(order.first, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"), best])
     u, v = (grid, grid) if order.tariff.single else (grid[side] for side in np.triu_indices(len(grid)))
     second = lowered(order.second, tolerance)
     kinds = combine(grid.searchsorted(order.first), grid.searchsorted(second), (second <= order.first) * 1)
     examples = first_of_each(kinds)
-    return replace(order, first=order.first[examples], second=order.second[examples]).prices(
-        u, v, tolerance
-    ), kinds
+    return replace(order, first=order.first[examples], second=order.second[examples]).prices(u, v, tolerance), kinds
 
 
 def _groups(design: Design, clusters: Ints, rng: np.random.Generator) -> Ints:
@@ -157,6 +142,5 @@ def _at_boundary(screens: list[Screen], reference: Floats, tolerance: float) -> 
     ]
     shifts = least_shifts(orders, np.zeros(len(orders)), tolerance) - 4 * tolerance
     return [
-        Order(o.first, o.second - shift, o.weights, o.tariff).upright()
-        for o, shift in zip(orders, shifts, strict=True)
+        Order(o.first, o.second - shift, o.weights, o.tariff).upright() for o, shift in zip(orders, shifts, strict=True)
     ]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from qpanel.search.emptiness import threshold
 from qpanel.search.problem import Problem, Settings
 from qpanel.search.target import Target
 
-Cluster = Names | pd.Series | None
+Cluster: TypeAlias = Names | pd.Series | None
 _FEW_CLUSTERS = 30
 
 
@@ -69,12 +70,10 @@ class Inference:
                 "The finite-sample bound is proved for independent units of equal weight, so it covers neither "
                 "sampling weights nor clusters. Use method='bootstrap'."
             )
-        self.problem = target.inference_problem()
-        self.bootstrap = None
+        self.problem: Problem = target.inference_problem()
+        self.bootstrap: Bootstrap | None = None
         if method == "bootstrap":
-            self.bootstrap = Bootstrap.of(
-                self.problem, self.formulation, reference, _clusters(source, cluster), seed
-            )
+            self.bootstrap = Bootstrap.of(self.problem, self.formulation, reference, _clusters(source, cluster), seed)
 
     @property
     def inequalities(self) -> str:

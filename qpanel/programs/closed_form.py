@@ -74,12 +74,7 @@ class Order:
 
 
 def price_steps(
-    first: Floats,
-    second: Floats,
-    u: Floats | float,
-    v: Floats | float,
-    middle: Floats | float,
-    high: Floats | float,
+    first: Floats, second: Floats, u: Floats | float, v: Floats | float, middle: Floats | float, high: Floats | float
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
     """A unit's price rises twice as `second` is lowered: the two shifts, and its price before each."""
     under, over = first <= u, first > v
@@ -174,33 +169,23 @@ class _Batch:
             # With u > v the formula is a mixture of two diagonal entries, so the order of u and v is free.
             least, free_u, free_v = Landscape(in_u, in_v, rank1, rank2, middle * crossed).lowest()
             better = (free_u < free_v) & (least < price)
-            price, u, v = (
-                np.where(better, least, price),
-                np.where(better, free_u, u),
-                np.where(better, free_v, v),
-            )
-        return price, *(np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))  # type: ignore[return-value]
+            price, u, v = (np.where(better, least, price), np.where(better, free_u, u), np.where(better, free_v, v))
+        return price, *(np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))
 
     def _lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
         """The least shift from `start` on at which the mean price at `u`, `v` reaches `target`."""
         low, middle, high = self.tariffs.T[:, :, None]
-        shifts, (initial, halfway) = price_steps(
-            self.first, self.second, u[:, None], v[:, None], middle, high
-        )
+        shifts, (initial, halfway) = price_steps(self.first, self.second, u[:, None], v[:, None], middle, high)
         steps = np.hstack(shifts)
         gains = np.hstack([self.weights * (halfway - initial), self.weights * (low - halfway)])
         passed = steps <= start[:, None]
-        needed = (
-            target - PRICE_TOLERANCE - (self.weights * initial).sum(axis=1) - (gains * passed).sum(axis=1)
-        )
+        needed = target - PRICE_TOLERANCE - (self.weights * initial).sum(axis=1) - (gains * passed).sum(axis=1)
         steps[passed | (gains <= 0)] = np.inf
         each, width = np.arange(len(u))[:, None], steps.shape[1]
         count = min(width, 64 + int(4 * width * max(needed.max(), 0)))
         while True:
             nearest = np.argpartition(steps, count - 1, axis=1)[:, :count] if count < width else None
-            near_steps, near_gains = (
-                (steps, gains) if nearest is None else (steps[each, nearest], gains[each, nearest])
-            )
+            near_steps, near_gains = (steps, gains) if nearest is None else (steps[each, nearest], gains[each, nearest])
             order = near_steps.argsort(axis=1)
             position = (near_gains[each, order].cumsum(axis=1) < needed[:, None]).sum(axis=1)
             if count == width or (position < count).all():
@@ -231,7 +216,5 @@ def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
                 by_first, n = order.first.argsort(), len(order.first)
                 data[:, row, :n] = order.first[by_first], order.second[by_first], order.weights[by_first]
                 data[:2, row, n:] = data[:2, row, n - 1 : n]
-            tariffs = np.array(
-                [(order.tariff.low, order.tariff.middle, order.tariff.high) for order in chosen]
-            )
+            tariffs = np.array([(order.tariff.low, order.tariff.middle, order.tariff.high) for order in chosen])
             yield positions, _Batch(data[0], data[1], data[2], data[1].argsort(axis=1), tariffs, single)

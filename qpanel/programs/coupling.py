@@ -95,9 +95,7 @@ class Coupling:
                 return value, multipliers
         raise SolverError("Neither Clarabel nor HiGHS gave a value of the criterion that passed its check.")
 
-    def decide(
-        self, slack: float, solver: str, deadline: float, budget: int, wanted: bool | None = None
-    ) -> Verdict:
+    def decide(self, slack: float, solver: str, deadline: float, budget: int, wanted: bool | None = None) -> Verdict:
         """Enough about the misfit to compare it with `slack`, using no program above `budget` entries.
 
         If only one answer is `wanted`, no work goes into proving the other.
@@ -116,9 +114,7 @@ class Coupling:
             verdict = Verdict() if wanted is False else inner.misfit(solver, deadline)
             if verdict.table is not None and verdict.most < found.most:
                 units, anchors, mass = inner.by_unit(verdict.table)
-                found = replace(
-                    found, most=verdict.most, table=(units, kept[anchors.astype(int)] * 1.0, mass)
-                )
+                found = replace(found, most=verdict.most, table=(units, kept[anchors.astype(int)] * 1.0, mass))
             if found.fits(slack) is None and not wanted:
                 verdict = outer.misfit(solver, deadline)
                 if verdict.least > found.least:
@@ -144,8 +140,7 @@ class Coupling:
         kinds, anchors, mass = table
         n, n_kinds = len(self.weights), len(self._merged.weights)
         shares = sparse.csr_array(
-            (self.weights / self._merged.weights[self._kinds], (np.arange(n), self._kinds)),
-            shape=(n, n_kinds),
+            (self.weights / self._merged.weights[self._kinds], (np.arange(n), self._kinds)), shape=(n, n_kinds)
         )
         spread = (
             shares @ sparse.csr_array((mass, (kinds, anchors.astype(int))), shape=(n_kinds, self.n_anchors))

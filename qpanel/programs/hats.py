@@ -50,25 +50,18 @@ def sieve_value(cells: Sequence[tuple[Law, Hats]], shares: Floats, solver: str) 
     program = solvers.Program(
         gain=np.r_[np.zeros(n_arcs + n_rows), -1.0],
         rows=sparse.block_array(
-            [
-                [shortfalls, -sparse.eye_array(n_rows), None],
-                [None, summed, sparse.csr_array(-np.ones((width, 1)))],
-            ],
+            [[shortfalls, -sparse.eye_array(n_rows), None], [None, summed, sparse.csr_array(-np.ones((width, 1)))]],
             format="csr",
         ),
         limits=np.zeros(n_rows + width),
         balances=sparse.hstack([by_unit, sparse.csr_array((n, n_rows + 1))], format="csr"),
-        totals=n
-        * np.concatenate([share * law.weights for share, (law, _) in zip(shares, cells, strict=True)]),
+        totals=n * np.concatenate([share * law.weights for share, (law, _) in zip(shares, cells, strict=True)]),
     )
     for flows, duals in solvers.solutions(program, solver):
         stacked = duals[:n_rows].reshape(-1, width)
         stacked = stacked / max(stacked.max(axis=0).sum(), 1.0)
         multipliers = np.split(stacked, np.cumsum([len(basis.knots) for _, basis in cells])[:-1])
-        scores = [
-            law.weights @ law.best_scores(basis, m)
-            for (law, basis), m in zip(cells, multipliers, strict=True)
-        ]
+        scores = [law.weights @ law.best_scores(basis, m) for (law, basis), m in zip(cells, multipliers, strict=True)]
         value = min(float(shares @ np.array(scores)), 0.0)
         floor = -float((summed @ np.maximum(shortfalls @ flows[:n_arcs], 0)).max()) / n
         if np.abs(program.balances @ flows - program.totals).max() <= 1e-7 and value - floor <= 1e-8:

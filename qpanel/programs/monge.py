@@ -60,9 +60,7 @@ class Landscape:
             minima = np.minimum.reduceat(values.ravel(), offsets).reshape(batch, count)
             hits = np.flatnonzero(values == minima[each, band])
             chosen = v.ravel()[hits[np.searchsorted(hits, offsets)]].reshape(batch, count)
-            best_v[:, middles] = np.maximum(
-                chosen, best_v[:, middles + step]
-            )  # rounding must not break the order
+            best_v[:, middles] = np.maximum(chosen, best_v[:, middles + step])  # rounding must not break the order
             least[:, middles] = minima + self.first[:, middles - 1] - gone[:, -1:]
             step //= 2
         stored = least.argmin(axis=1)
@@ -91,28 +89,18 @@ def _zoom(first: Floats, second: Floats, row: Ints, column: Ints, mass: Floats) 
         )
         covered = grid.reshape(shape).cumsum(axis=0)[:, :0:-1].cumsum(axis=1)[:, ::-1]
         reached = (first[u_starts, None] + second[v_starts] - covered[:-1]).min()
-        floor = (
-            np.minimum.reduceat(first, u_starts)[:, None]
-            + np.minimum.reduceat(second, v_starts)
-            - covered[1:]
-        )
+        floor = np.minimum.reduceat(first, u_starts)[:, None] + np.minimum.reduceat(second, v_starts) - covered[1:]
         alive_u, alive_v = np.nonzero(floor <= reached + 1e-12)
         u0, u1 = alive_u.min() * tall, min((alive_u.max() + 1) * tall, len(first))
         v0, v1 = alive_v.min() * wide, min((alive_v.max() + 1) * wide, len(second))
         if u1 - u0 + v1 - v0 > 0.7 * (len(first) + len(second)):
             break
         counted = (row < u1) & (column > v0)
-        row, column, mass = (
-            np.maximum(row[counted] - u0, 0),
-            np.minimum(column[counted], v1) - v0,
-            mass[counted],
-        )
+        row, column, mass = (np.maximum(row[counted] - u0, 0), np.minimum(column[counted], v1) - v0, mass[counted])
         # Points outside the window count for every row or for every column, and fold into one term.
         every_row, every_column = row == 0, (column == v1 - v0) & (row > 0)
         first = first[u0:u1] - np.bincount(row[every_column], mass[every_column], u1 - u0).cumsum()
-        second = (
-            second[v0:v1] - np.bincount(column[every_row], mass[every_row], v1 - v0 + 1)[:0:-1].cumsum()[::-1]
-        )
+        second = second[v0:v1] - np.bincount(column[every_row], mass[every_row], v1 - v0 + 1)[:0:-1].cumsum()[::-1]
         inner = ~(every_row | every_column)
         row, column, mass = row[inner], column[inner], mass[inner]
         u_offset, v_offset = u_offset + u0, v_offset + v0

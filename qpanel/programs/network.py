@@ -87,9 +87,7 @@ class Network:
         n_sinks, width = entries.shape
         rows = self.sink_anchor[:, None] * width + np.arange(width)
         columns = np.repeat(np.arange(n_sinks), width)
-        by_sink = sparse.csr_array(
-            (entries.ravel(), (rows.ravel(), columns)), shape=(self.n_anchors * width, n_sinks)
-        )
+        by_sink = sparse.csr_array((entries.ravel(), (rows.ravel(), columns)), shape=(self.n_anchors * width, n_sinks))
         return by_sink @ self.by_sink
 
     def table(self, flows: Floats) -> tuple[Ints, Ints, Floats]:
@@ -132,11 +130,7 @@ def _arcs(segments: Segments, n_anchors: int, size: int) -> tuple[Ints, Ints, In
     for chained, doors, step in ((falls, segments.stop - 1, -1), (rises, segments.start, 1)):
         for pattern in np.flatnonzero(chained):
             members = np.flatnonzero(segments.pattern == pattern)
-            reach = (
-                np.arange(doors[members].max(), -1, -1)
-                if step < 0
-                else np.arange(doors[members].min(), n_anchors)
-            )
+            reach = np.arange(doors[members].max(), -1, -1) if step < 0 else np.arange(doors[members].min(), n_anchors)
             chain = pattern * 3 * size + 2 * size + reach
             owners.append(members)
             entries.append(base[members] + 2 * size + doors[members])
@@ -157,7 +151,5 @@ def _arcs(segments: Segments, n_anchors: int, size: int) -> tuple[Ints, Ints, In
         children = parents + parents % (3 * size) + np.arange(len(parents)) % 2
         tails.append(parents)
         heads.append(children)
-    owner, entry, tail, head = (
-        np.concatenate([np.zeros(0, int), *parts]) for parts in (owners, entries, tails, heads)
-    )
+    owner, entry, tail, head = (np.concatenate([np.zeros(0, int), *parts]) for parts in (owners, entries, tails, heads))
     return owner, entry, tail, head

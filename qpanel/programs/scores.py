@@ -44,9 +44,7 @@ class Hats:
     def weights(self, a: Floats) -> tuple[Ints, Floats]:
         position = np.interp(a, self.knots, np.arange(len(self.knots)))
         left = np.minimum(position.astype(int), len(self.knots) - 2)
-        return np.stack([left, left + 1], axis=-1), np.stack(
-            [1 - (position - left), position - left], axis=-1
-        )
+        return np.stack([left, left + 1], axis=-1), np.stack([1 - (position - left), position - left], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +88,7 @@ class Law:
             if not (isinstance(basis, Steps) and basis.exhaustive):
                 own = self.own_anchors(units, basis)
                 index, shares = basis.weights(own)
-                at_own = (multipliers[index] * shares[..., None]).sum(axis=-2) * self.moments(
-                    units[:, None], own
-                )
+                at_own = (multipliers[index] * shares[..., None]).sum(axis=-2) * self.moments(units[:, None], own)
                 best[units] = np.maximum(best[units], at_own.sum(axis=-1).max(axis=1))
         return best
 

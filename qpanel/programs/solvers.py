@@ -67,9 +67,7 @@ def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iter
         except (cp.SolverError, ValueError):  # CVXPY raises the second for a status it cannot unpack
             continue
         values, duals = x.value, constraints[0].dual_value
-        usable = (
-            problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and values is not None and duals is not None
-        )
+        usable = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and values is not None and duals is not None
         if usable and np.isfinite(values).all() and np.isfinite(duals).all():
             yield np.maximum(values, 0), np.maximum(np.atleast_1d(duals), 0)
 

@@ -61,19 +61,13 @@ class Certificate:
         return f"<Certificate: rationalising tables for {self.residuals['part'].nunique()} part(s)>"
 
     def _law(self, rows: pd.DataFrame) -> tuple[Law, pd.Index, pd.Index]:
-        (unit, units), (coordinate, coordinates) = (
-            pd.factorize(rows[name]) for name in ("unit", "coordinate")
-        )
+        (unit, units), (coordinate, coordinates) = (pd.factorize(rows[name]) for name in ("unit", "coordinate"))
         values, weights, levels = (
             np.full((len(units), len(coordinates)), np.nan),
             np.zeros(len(units)),
             np.zeros(len(coordinates)),
         )
-        values[unit, coordinate], weights[unit], levels[coordinate] = (
-            rows["residual"],
-            rows["weight"],
-            rows["level"],
-        )
+        values[unit, coordinate], weights[unit], levels[coordinate] = (rows["residual"], rows["weight"], rows["level"])
         if not np.isfinite(values).all() or (weights < 0).any() or not abs(weights.sum() - 1) < 1e-9:
             raise ValueError("The residuals are not a law.")
         return Law(values, values, weights, levels, self.tolerance), units, coordinates
@@ -140,14 +134,10 @@ def certify(proofs: list[Proof], formulation: Formulation, point: Floats) -> Cer
             origin = panel.y[row] - panel.x[row] @ slopes - unit * proof.law.low[0, 0]
         values = origin + unit * proof.law.low
         tolerance = max(tolerance, unit * proof.law.tolerance + 4 * float(np.spacing(abs(origin))))
-        units = np.array(
-            [plain(label) for label in panel.entities[panel.unit[cell.rows[:, 0]]]], dtype=object
-        )
+        units = np.array([plain(label) for label in panel.entities[panel.unit[cell.rows[:, 0]]]], dtype=object)
         coordinates = [plain(label) for label in panel.periods[panel.period[cell.rows[0, stack.periods]]]]
         if formulation.space.blocks:
-            coordinates = [
-                f"{period} at q={level:g}" for period, level in zip(coordinates, stack.levels, strict=True)
-            ]
+            coordinates = [f"{period} at q={level:g}" for period, level in zip(coordinates, stack.levels, strict=True)]
         labels = {"part": part, "cell": cell.label}
         n, width = values.shape
         columns = {
@@ -157,21 +147,14 @@ def certify(proofs: list[Proof], formulation: Formulation, point: Floats) -> Cer
         }
         residuals.append(
             pd.DataFrame(
-                {
-                    **labels,
-                    **columns,
-                    "weight": np.repeat(proof.law.weights, width),
-                    "residual": values.ravel(),
-                }
+                {**labels, **columns, "weight": np.repeat(proof.law.weights, width), "residual": values.ravel()}
             )
         )
         if isinstance(proof.basis, Hats):
             knots[part] = origin + unit * proof.basis.knots
         if proof.table is not None:
             who, anchors, mass = proof.table
-            table = pd.DataFrame(
-                {**labels, "unit": units[who], "anchor": origin + unit * anchors, "mass": mass}
-            )
+            table = pd.DataFrame({**labels, "unit": units[who], "anchor": origin + unit * anchors, "mass": mass})
             table = table[table["mass"] > 1e-5 * LP_TOLERANCE / n]
             tables.append(table.groupby(["part", "cell", "unit", "anchor"], sort=False, as_index=False).sum())
     certificate = Certificate(pd.concat(residuals, ignore_index=True), tolerance, knots=knots or None)

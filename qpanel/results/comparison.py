@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qpanel.results import plots
-from qpanel.results.record import Record
+from qpanel.results.record import Record, Row
 from qpanel.results.summary import Summary, bounds_table
 
 if TYPE_CHECKING:
@@ -26,23 +26,10 @@ class LoadingComparison:
         for single, i, j in self._pairs():
             alone, joint = single.ends.iloc[i, :2].tolist(), self._joint.ends.iloc[j, :2].tolist()
             width = alone[1] - alone[0]
-            removed = (
-                max(1 - (joint[1] - joint[0]) / width, 0.0) if 0 < width < float("inf") else float("nan")
-            )
-            rows.append(
-                (self._joint.bracket.space.names[j], single.facts.quantiles[0], *alone, *joint, removed)
-            )
+            removed = max(1 - (joint[1] - joint[0]) / width, 0.0) if 0 < width < float("inf") else float("nan")
+            rows.append((self._joint.bracket.space.names[j], single.facts.quantiles[0], *alone, *joint, removed))
         return pd.DataFrame(
-            rows,
-            columns=[
-                "coefficient",
-                "q",
-                "alone_lower",
-                "alone_upper",
-                "joint_lower",
-                "joint_upper",
-                "removed",
-            ],
+            rows, columns=["coefficient", "q", "alone_lower", "alone_upper", "joint_lower", "joint_upper", "removed"]
         )
 
     def summary(self) -> Summary:
@@ -66,14 +53,15 @@ class LoadingComparison:
             for i, j in zip(single.bracket.space.main, blocks[f"b{family}"], strict=True)
         ]
 
-    def _rows(self) -> list[tuple[str, Record, int, Record | None]]:
-        names, rows = self._joint.bracket.space.names, []
+    def _rows(self) -> list[Row]:
+        names = self._joint.bracket.space.names
+        rows: list[Row] = []
         for single, i, j in self._pairs():
             rows += [
                 (f"{names[j]}, q = {single.facts.quantiles[0]:g} alone", single, i, None),
                 (f"{names[j]}, joint", self._joint, j, None),
             ]
-        return rows  # type: ignore[return-value]
+        return rows
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

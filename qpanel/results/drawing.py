@@ -41,9 +41,7 @@ def window(values: Iterable[float], unit: float = 1.0, margin: float = 0.15) -> 
     finite = [value for value in values if math.isfinite(value)] or [0.0]
     low, high = min(finite), max(finite)
     width = high - low if high - low > 1e-6 * unit else 4 * unit
-    return low - width * (1 if -math.inf in values else margin), high + width * (
-        1 if math.inf in values else margin
-    )
+    return low - width * (1 if -math.inf in values else margin), high + width * (1 if math.inf in values else margin)
 
 
 def bar(
@@ -54,9 +52,7 @@ def bar(
     spans(ax, inside, y, half, label, {"facecolor": INK, "edgecolor": INK, "linewidth": 0.6})
 
 
-def spans(
-    ax: "Axes", parts: list[Interval], y: float, half: float, label: str, style: dict[str, Any]
-) -> None:
+def spans(ax: "Axes", parts: list[Interval], y: float, half: float, label: str, style: dict[str, Any]) -> None:
     """Boxes for intervals, dots for isolated points, and arrows where an interval leaves the figure."""
     from matplotlib.patches import Rectangle
 
@@ -64,31 +60,16 @@ def spans(
     for low, high in parts:
         start, stop = max(low, left), min(high, right)
         if low == high:
-            ax.plot(
-                [low],
-                [y],
-                "o",
-                mfc=style["facecolor"],
-                mec=style["edgecolor"],
-                zorder=4,
-                label=literal(label),
-            )
+            ax.plot([low], [y], "o", mfc=style["facecolor"], mec=style["edgecolor"], zorder=4, label=literal(label))
         elif start < stop:
-            ax.add_patch(
-                Rectangle((start, y - half), stop - start, 2 * half, zorder=3, label=literal(label), **style)
-            )
+            ax.add_patch(Rectangle((start, y - half), stop - start, 2 * half, zorder=3, label=literal(label), **style))
         for end, edge, marker in ((low, left, "<"), (high, right, ">")):
             if not left <= end <= right:
                 ax.plot([edge], [y], marker, color=style["edgecolor"], markersize=9, clip_on=False, zorder=5)
 
 
 def outline_style(number: int) -> dict[str, Any]:
-    return {
-        "facecolor": "none",
-        "edgecolor": TONES[number % 4],
-        "linestyle": _DASHES[number % 4],
-        "linewidth": 1.2,
-    }
+    return {"facecolor": "none", "edgecolor": TONES[number % 4], "linestyle": _DASHES[number % 4], "linewidth": 1.2}
 
 
 def region(ax: "Axes", inner: Any, outer: Any, label: str) -> None:
@@ -116,9 +97,7 @@ def shapes(ax: "Axes", shape: Any, label: str, style: dict[str, Any], zorder: in
         if isinstance(part, shapely.Polygon):
             part = shapely.normalize(part)  # holes must turn the other way
             rings = [Path(np.array(ring.coords), closed=True) for ring in (part.exterior, *part.interiors)]
-            ax.add_patch(
-                PathPatch(Path.make_compound_path(*rings), zorder=zorder, label=literal(label), **style)
-            )
+            ax.add_patch(PathPatch(Path.make_compound_path(*rings), zorder=zorder, label=literal(label), **style))
         else:
             x, y = shapely.get_coordinates(part).T
             ax.plot(

@@ -57,11 +57,7 @@ class Evaluation:
         cells, worst = formulation.partition.cells, np.zeros(len(formulation.partition.cells))
         np.maximum.at(worst, [stack.cell for stack in formulation.stacks], self._misfits)
         return pd.DataFrame(
-            {
-                "cell": [cell.label for cell in cells],
-                "size": [len(cell.rows) for cell in cells],
-                "misfit": worst,
-            }
+            {"cell": [cell.label for cell in cells], "size": [len(cell.rows) for cell in cells], "misfit": worst}
         )
 
     @cached_property
@@ -70,8 +66,7 @@ class Evaluation:
         if self.feasible:
             return None
         return next(
-            (name for name, screen in CASCADE.items() if not self._target.under(screen).admits(self._point)),
-            "full",
+            (name for name, screen in CASCADE.items() if not self._target.under(screen).admits(self._point)), "full"
         )
 
     @cached_property
@@ -81,9 +76,7 @@ class Evaluation:
         if problem is None or target.conditions is None:
             return None
         stacks = target.formulation.stacks
-        witnesses = [
-            target.criterion.witnesses(*pair) for pair in zip(stacks, target.conditions, strict=True)
-        ]
+        witnesses = [target.criterion.witnesses(*pair) for pair in zip(stacks, target.conditions, strict=True)]
         if self.feasible:
             proofs = [check.proof(point, True) for checks in witnesses for check in checks]
             return certify(proofs, target.formulation, point) if proofs else None

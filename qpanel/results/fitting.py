@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats
+from qpanel.criteria.residuals import read_columns
 from qpanel.criteria.screens import Box
 from qpanel.data.columns import plain
 from qpanel.data.reading import Source
@@ -23,7 +24,11 @@ from qpanel.sets.objective import Objective
 from qpanel.sets.shadows import span
 from qpanel.sets.space import in_units
 
-_STOPS = {"time": "The search reached its time limit", "interrupt": "The search was interrupted"}
+_STOPS = {
+    "time": "The search reached its time limit",
+    "interrupt": "The search was interrupted",
+    "": "Part of the search stayed undecided",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +58,7 @@ class Fit:
         bounds = Range(search.tree, objective)
         search.bracket_range(bounds)
         if search.status([bounds]) not in ("exact", "converged"):
-            warn(
-                f"{_STOPS.get(search.stopped, 'Part of the search stayed undecided')}; the bracket is valid but wider than tol."
-            )
+            warn(f"{_STOPS[search.stopped]}; the bracket is valid but wider than tol.")
         return bounds.values()
 
 
@@ -70,9 +73,7 @@ def stored_ends(bracket: Bracket, objective: Objective) -> tuple[float, ...]:
     return tuple(pick(ends, default=math.nan) for ends in (outer, inner) for pick in (min, max))
 
 
-def run_fit(
-    target: Target, source: Source, settings: Settings, levels: tuple[float, ...], region: str
-) -> Fit:
+def run_fit(target: Target, source: Source, settings: Settings, levels: tuple[float, ...], region: str) -> Fit:
     """Find the target's set."""
     for message in notes.warnings_for(target):
         warn(message)
@@ -102,15 +103,9 @@ def run_fit(
     if sampler.stopped:
         warn(f"{_STOPS[sampler.stopped]}; the sampled set may be too small.")
     space = bracket.space
-    rows = [
-        (*stored_ends(bracket, space.coordinate(j)), "sampled", "sampled") for j in range(space.dimension)
-    ]
+    rows = [(*stored_ends(bracket, space.coordinate(j)), "sampled", "sampled") for j in range(space.dimension)]
     return Fit(
-        target,
-        source,
-        settings,
-        Record(facts, bracket, _ends_table(bracket, rows), _cells_table(target, set())),
-        None,
+        target, source, settings, Record(facts, bracket, _ends_table(bracket, rows), _cells_table(target, set())), None
     )
 
 
@@ -122,12 +117,10 @@ def search_fit(target: Target, source: Source, settings: Settings, problem: Prob
     status = search.status(search.ranges if is_estimate else [search.ranges[j] for j in space.main])
     found = list(facts.notes)
     if status in ("time_limit", "undecided"):
-        cause = _STOPS.get(search.stopped, "Part of the search stayed undecided")
+        cause = _STOPS[search.stopped]
         remedy = " Raise time_limit or tol to go further." if status == "time_limit" else ""
         rough = [
-            name
-            for name, bounds in zip(space.names, search.ranges, strict=True)
-            if search.status([bounds]) == status
+            name for name, bounds in zip(space.names, search.ranges, strict=True) if search.status([bounds]) == status
         ]
         message = f"{cause}, for {notes.listed(rough)}. The bounds are valid, but may be wider than the set.{remedy}"
         found.insert(0, message)
@@ -156,10 +149,8 @@ def _end_status(search: Search, bounds: Range, end: End) -> str:
         return "undecided"
     if len(problem.domain.bounds):
         ((_, term),) = end.goal.terms.items()
-        read = np.any(
-            [np.any(part.stack.slopes != 0, axis=0) for part in [*problem.screens, *problem.checks]], axis=0
-        )
-        read[search.tree.varying] = True
+        stacks = [screen.stack for screen in problem.screens] + [check.stack for check in problem.checks]
+        read = read_columns(stacks, problem.space.dimension)
         at_limit = outer >= end.goal.maximize(problem.domain)[0] - 100 * problem.tolerance
         if at_limit or term[:-1][~read].any():
             return "region"
@@ -169,8 +160,7 @@ def _end_status(search: Search, bounds: Range, end: End) -> str:
 def _ends_table(bracket: Bracket, rows: list[tuple]) -> pd.DataFrame:
     space = bracket.space
     scaled = [
-        (*(in_units(value, unit) for value in row[:4]), *row[4:])
-        for row, unit in zip(rows, space.units, strict=True)
+        (*(in_units(value, unit) for value in row[:4]), *row[4:]) for row, unit in zip(rows, space.units, strict=True)
     ]
     return pd.DataFrame(
         scaled, pd.Index(space.names, name="coefficient"), [*END_COLUMNS, "lower_status", "upper_status"]
@@ -190,11 +180,7 @@ def _binding_cells(search: Search) -> set[int]:
         for check, cuts in zip(tree.problem.checks, tree.prober.known[False], strict=True)
         if cuts.items
     }
-    points = [
-        end.attained_point
-        for j in search.space.main
-        for end in (search.ranges[j].lower, search.ranges[j].upper)
-    ]
+    points = [end.attained_point for j in search.space.main for end in (search.ranges[j].lower, search.ranges[j].upper)]
     for point in points if len(tree.moving) else []:
         if point is not None:
             there = tree.slabs & tree.half_spaces(tree.moving, Box.at(point))

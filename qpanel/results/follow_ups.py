@@ -28,28 +28,27 @@ def confidence_fit(fit: Fit, inference: Inference, alpha: float) -> Fit:
         tends_to = f"a set that holds {tends_to}"
     note = (
         f"The {100 * (1 - alpha):g}% set ({inference.method}) covers each point of the identified set. It rests on the "
-        f"{inference.inequalities} inequalities{' and ignores slack' * bool(target.slack)}, so in large samples it tends to {tends_to}."
+        f"{inference.inequalities} inequalities{' and ignores slack' * bool(target.slack)}, "
+        f"so in large samples it tends to {tends_to}."
     )
     facts = replace(
-        fit.record.facts, kind="outer", alpha=alpha, slack=0.0, solver="closed form", criterion=inference.inequalities.capitalize(),
+        fit.record.facts, kind="outer", alpha=alpha, slack=0.0, solver="closed form",
+        criterion=inference.inequalities.capitalize(),
         tol=max(fit.settings.tol, _CONFIDENCE_TOL), notes=[*notes.describe_fit(target), note],
     )  # fmt: skip
     settings = replace(fit.settings, tol=facts.tol)
-    return search_fit(
-        replace(target, slack=0.0), fit.source, settings, inference.confidence_problem(alpha), facts
-    )
+    return search_fit(replace(target, slack=0.0), fit.source, settings, inference.confidence_problem(alpha), facts)
 
 
 def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
     """Why a certified set is empty, and a point that fits at the least slack."""
     assert fit.search is not None
-    slack, point = least_slack(
-        fit.search.tree.problem, replace(fit.settings, time_limit=min(fit.settings.seconds, 20))
-    )
+    slack, point = least_slack(fit.search.tree.problem, replace(fit.settings, time_limit=min(fit.settings.seconds, 20)))
     cells, law = fit.record.cells, fit.record.facts.law
     blamed = [cells.iloc[number] for number, _ in fit.search.tree.blame.most_common()]
     labels = [
-        f"{cell['cell'] if cell['size'] >= 5 or law == 'population' else 'cell ' + str(cell.name)} in periods {cell['periods']}"
+        f"{cell['cell'] if cell['size'] >= 5 or law == 'population' else 'cell ' + str(cell.name)} "
+        f"in periods {cell['periods']}"
         for cell in blamed
     ]
     has_region = bool(fit.record.facts.region) and not fit.target.formulation.default_ranges
@@ -66,9 +65,7 @@ def cascade(fit: Fit) -> pd.DataFrame:
         search = Search(problem, settings)
         search.run(everything=False)
         for j in space.main:
-            rows[space.names[j], stage] = [
-                in_units(end, space.units[j]) for end in search.ranges[j].values()[:2]
-            ]
+            rows[space.names[j], stage] = [in_units(end, space.units[j]) for end in search.ranges[j].values()[:2]]
     for j in space.main:
         rows[space.names[j], "full"] = fit.record.ends.iloc[j, :2].tolist()
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper"])

@@ -43,15 +43,13 @@ def warnings_for(target: Target) -> list[str]:
             )
         else:
             found.append(
-                f"A combination of {listed([repr(name) for name in names], 12)} never changes within a unit, so the unit "
-                "effect absorbs it and the data do not bound those coefficients one by one. Drop one of them."
+                f"A combination of {listed([repr(name) for name in names], 12)} never changes within a unit, so "
+                "the unit effect absorbs it and the data do not bound those coefficients one by one. Drop one of them."
             )
     families = max(len(formulation.space.blocks), 1)
     absorbed = {name for names in design.absorbed_names() for name in names}
     if len(formulation.idle) > design.absorbed.shape[1] * families:
-        names = list(
-            dict.fromkeys(name for group in formulation.idle for name in group if name not in absorbed)
-        )
+        names = list(dict.fromkeys(name for group in formulation.idle for name in group if name not in absorbed))
         found.append(
             f"The cells do not tell {listed(names or list(absorbed))} apart from the rest, so the bounds are infinite: "
             "too few units share each change. Try Cells(min_size=...) or Cells(continuous=...)."
@@ -76,13 +74,9 @@ def describe_fit(target: Target) -> list[str]:
     if panel.trait_labels != ("",):
         notes[0] += f" Traits split them into {count(len(panel.trait_labels), 'group')}."
     if len(panel.y) < panel.n_units * len(panel.periods):
-        notes.append(
-            "The panel is unbalanced: the restriction is assumed to hold given who is observed when."
-        )
+        notes.append("The panel is unbalanced: the restriction is assumed to hold given who is observed when.")
     if partition.predetermined:
-        notes.append(
-            "Regressors are predetermined: a pair of periods is conditioned on its earlier history only."
-        )
+        notes.append("Regressors are predetermined: a pair of periods is conditioned on its earlier history only.")
     notes += [note for note in partition.notes if not partition.toy]
     return notes + warnings_for(target) + target.criterion.notes(formulation)
 
@@ -111,7 +105,7 @@ def describe_empty(target: Target, cells: list[str], least_slack: float, has_reg
     panel = target.formulation.design.panel
     smallest = min(len(cell.rows) for cell in target.formulation.partition.cells)
     if smallest < 20 and not panel.population:
-        cause = f"cells as small as {count(smallest, 'unit')}, whose noise rejects the truth; use cells='auto' or a larger sample"
+        cause = f"noise in cells as small as {count(smallest, 'unit')}; use cells='auto' or a larger sample"
     elif has_region:
         cause = "the region, if the set is not empty without it"
     elif not any(panel.is_time_effect):
@@ -132,9 +126,5 @@ def describe_empty(target: Target, cells: list[str], least_slack: float, has_reg
 def _describe_cells(partition: Partition) -> str:
     kinds = Counter(cell.kind for cell in partition.cells)
     parts = [f"{number:,} {_KINDS[kind].format(s='s' * (number != 1))}" for kind, number in kinds.items()]
-    unused = (
-        f"{count(partition.unused_units, 'unit')} in no cell"
-        if partition.unused_units
-        else "every unit is used"
-    )
+    unused = f"{count(partition.unused_units, 'unit')} in no cell" if partition.unused_units else "every unit is used"
     return f"Cells: {'; '.join(parts)}; {unused}."

@@ -6,7 +6,7 @@ import numpy as np
 
 from qpanel.results import drawing
 from qpanel.results.projection import LineProjection, PlaneProjection
-from qpanel.results.record import Curve, Record
+from qpanel.results.record import Curve, Record, Row
 from qpanel.sets.intervals import Interval
 
 if TYPE_CHECKING:
@@ -79,29 +79,18 @@ def plot_plane(
     return ax
 
 
-def plot_rows(
-    rows: list[tuple[str, Record, int, Record | None]], ax: "Axes | None", xlabel: str, heading: str
-) -> "Axes":
-    """One bar a row: (label, record, coefficient, its confidence set)."""
+def plot_rows(rows: list[Row], ax: "Axes | None", xlabel: str, heading: str) -> "Axes":
+    """One bar a row."""
     ax = drawing.axes(ax, height=1.9 + 0.42 * len(rows))
-    shown = [
-        other.ends.iloc[j, :4] for _, record, j, confidence in rows for other in (record, confidence) if other
-    ]
+    shown = [other.ends.iloc[j, :4] for _, record, j, confidence in rows for other in (record, confidence) if other]
     ax.set_xlim(
-        drawing.window(
-            [end for ends in shown for end in ends], rows[0][1].bracket.space.units[rows[0][2]], 0.08
-        )
+        drawing.window([end for ends in shown for end in ends], rows[0][1].bracket.space.units[rows[0][2]], 0.08)
     )
     names = {record.facts.set_name for _, record, _, _ in rows}
     for y, (_, record, j, confidence) in enumerate(rows):
         if confidence:
             drawing.spans(
-                ax,
-                LineProjection.of(confidence, j).intervals,
-                y,
-                0.3,
-                confidence.facts.set_name,
-                drawing.CONFIDENCE,
+                ax, LineProjection.of(confidence, j).intervals, y, 0.3, confidence.facts.set_name, drawing.CONFIDENCE
             )
         line = LineProjection.of(record, j)
         drawing.bar(ax, line.inside, line.undecided, y, line.label if len(names) == 1 else "Set")

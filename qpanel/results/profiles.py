@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 
 from qpanel._typing import Floats
 from qpanel.criteria.checks import Effort
-from qpanel.criteria.residuals import Residuals
+from qpanel.criteria.residuals import Residuals, read_columns
 from qpanel.criteria.screens import Box, half_spaces, misfits
 from qpanel.results.fitting import Fit
 from qpanel.results.record import Curve
@@ -29,8 +29,7 @@ class Profiler:
         self.problem = fit.search.tree.problem if fit.search else self.target.inference_problem()
         bracket = fit.record.bracket
         self.inside = [
-            (low - bracket.tolerance, high + bracket.tolerance)
-            for low, high in bracket.intervals(self.objective)[1]
+            (low - bracket.tolerance, high + bracket.tolerance) for low, high in bracket.intervals(self.objective)[1]
         ]
         self._size = sum(stack.y.size for stack in self.target.formulation.stacks)
         self._rows: dict[bytes, Polyhedron] = {}
@@ -38,9 +37,7 @@ class Profiler:
     def loss(self, grid: Floats) -> pd.Series:
         """The least loss found at each value. `attrs["exact"]` says whether all are proved to be least."""
         found = [self._least_loss(value / self.space.units[self.j]) for value in grid]
-        series = pd.Series(
-            [loss for loss, _ in found], pd.Index(grid, name=self.space.names[self.j]), name="loss"
-        )
+        series = pd.Series([loss for loss, _ in found], pd.Index(grid, name=self.space.names[self.j]), name="loss")
         series.attrs["exact"] = all(exact for _, exact in found)
         return series
 
@@ -63,15 +60,11 @@ class Profiler:
         if point is None:
             return math.nan
         if self.fit.search is None:
-            return -min(
-                self.target.value(Residuals(stack, point)) for stack in self.target.formulation.stacks
-            )
+            return -min(self.target.value(Residuals(stack, point)) for stack in self.target.formulation.stacks)
         worst = float(misfits(self.problem.screens, point).max(initial=0))
         if not worst or not any(screen.tariff for screen in self.problem.screens) or self._size < 300:
             effort = Effort(budget=_CURVE_BUDGET)
-            worst = max(
-                [worst, *(check.judge(check.window(point), effort).least for check in self.problem.checks)]
-            )
+            worst = max([worst, *(check.judge(check.window(point), effort).least for check in self.problem.checks)])
         return worst if worst > 1e-7 else 0.0
 
     def _candidate(self, value: float) -> Floats | None:
@@ -79,19 +72,15 @@ class Profiler:
         tolerance = self.problem.tolerance
         section = (self.target.domain & self.objective.within(value, value)).settled(tolerance)
         if section is None or self.space.dimension == 1:
-            return section and section.centre
-        varying = np.unique(
-            np.concatenate([np.zeros(0, int), *(screen.varying for screen in self.problem.screens)])
-        )
+            return section.centre if section else None
+        varying = np.unique(np.concatenate([np.zeros(0, int), *(screen.varying for screen in self.problem.screens)]))
         axes, reference = np.eye(self.space.dimension)[varying], self.fit.reference[varying]
         start = _least_broken(section, Polyhedron.between(axes, reference, reference))
         key = start[varying].tobytes()
         if key not in self._rows:
             screens = self.problem.screens
             self._rows[key] = half_spaces(screens, np.zeros(len(screens)), Box.at(start)).merged()
-        return _least_broken(
-            section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key]
-        )
+        return _least_broken(section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key])
 
     def _least_loss(self, value: float) -> tuple[float, bool]:
         if self._is_inside(value):
@@ -100,8 +89,7 @@ class Profiler:
         if point is None:
             return math.inf, True
         stacks, domain = self.target.formulation.stacks, self.target.domain
-        unread = ~np.any([np.any(stack.slopes != 0, axis=0) for stack in stacks], axis=0)
-        unread[[column for stack in stacks for column in stack.varying]] = False
+        unread = ~read_columns(stacks, len(point))
         plane = self.objective.within(value, value).normals[:1]
         free = plane[0, unread].any()  # an unread coordinate can meet the value at no cost
         fixed = np.isclose(*domain.extent(np.arange(len(point))), rtol=0, atol=self.problem.tolerance)
@@ -128,10 +116,7 @@ class Profiler:
     def _faces_along(self, point: Floats, direction: Floats) -> Floats | None:
         """One step into each face of the line, if only orderings matter and the faces are few."""
         stacks, domain = self.target.formulation.stacks, self.target.domain
-        if (
-            not self.target.criterion.depends_on_order_only()
-            or sum(stack.y.size**2 for stack in stacks) > 100_000
-        ):
+        if not self.target.criterion.depends_on_order_only() or sum(stack.y.size**2 for stack in stacks) > 100_000:
             return None
         gaps, rates = [domain.bounds - domain.normals @ point], [domain.normals @ direction]
         for stack in stacks:

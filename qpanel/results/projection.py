@@ -83,10 +83,7 @@ class PlaneProjection:
         if window is None:
             attained = record.ends.iloc[[i, j]][["lower_attained", "upper_attained"]].to_numpy(dtype=float)
             window = np.array(
-                [
-                    drawing.window([*pair, *seen], unit)
-                    for pair, seen, unit in zip(ends, attained, units, strict=True)
-                ]
+                [drawing.window([*pair, *seen], unit) for pair, seen, unit in zip(ends, attained, units, strict=True)]
             )
         across, up = space.coordinate(i), space.coordinate(j)
         clip = Polyhedron.whole(space.dimension)
@@ -100,12 +97,7 @@ class PlaneProjection:
 
         outer, inner = (shapely.transform(shape, scale) for shape in bracket.shapes(across, up, clip))
         return cls(
-            (space.names[i], space.names[j]),
-            record.facts.set_name,
-            window,
-            not np.isinf(ends).any(),
-            outer,
-            inner,
+            (space.names[i], space.names[j]), record.facts.set_name, window, not np.isinf(ends).any(), outer, inner
         )
 
     @property
@@ -114,9 +106,7 @@ class PlaneProjection:
 
     @property
     def holes(self) -> list[Floats]:
-        rings = [
-            ring for part in self._outer.geoms if isinstance(part, shapely.Polygon) for ring in part.interiors
-        ]
+        rings = [ring for part in self._outer.geoms if isinstance(part, shapely.Polygon) for ring in part.interiors]
         return [shapely.get_coordinates(ring)[:-1] for ring in rings]
 
     @property
@@ -166,9 +156,7 @@ class PlaneProjection:
         if not parts:
             return f"({', '.join(self.names)}): empty"
         proved = (
-            f", of which {self.area_inside:.4g} is proved"
-            if self.area_inside < self._outer.area * (1 - 1e-6)
-            else ""
+            f", of which {self.area_inside:.4g} is proved" if self.area_inside < self._outer.area * (1 - 1e-6) else ""
         )
         return f"({', '.join(self.names)}): {', '.join(parts)}; area {self.area:.4g}{proved}"
 

@@ -47,6 +47,9 @@ class Record:
     cells: pd.DataFrame
 
 
+Row = tuple[str, Record, int, Record | None]  # a label, a set, a coefficient of it, and its confidence set
+
+
 @dataclass(frozen=True)
 class Conflict:
     """Why a set is empty."""

@@ -134,9 +134,7 @@ class SetResult:
         With other coefficients a positive value may be only the least found; `attrs["exact"]` says if none is.
         """
         j, fit = self._space.resolve_one(name), self._live("profile")
-        values = np.atleast_1d(
-            np.array(np.linspace(*self._window(j, None), 25) if grid is None else grid, dtype=float)
-        )
+        values = np.atleast_1d(np.array(np.linspace(*self._window(j, None), 25) if grid is None else grid, dtype=float))
         if values.ndim != 1 or not np.isfinite(values).all():
             raise InputError("grid must be a list of finite numbers.")
         return Profiler(fit, j).loss(values)
@@ -220,13 +218,7 @@ class SetResult:
         j = columns[0]
         window = self._window(j, confidence, [record for _, record in outlines])
         return plots.plot_line(
-            self._record,
-            j,
-            window,
-            self._curve(j, window, bool(outlines) or not conf_int),
-            confidence,
-            outlines,
-            ax,
+            self._record, j, window, self._curve(j, window, bool(outlines) or not conf_int), confidence, outlines, ax
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -238,10 +230,9 @@ class SetResult:
 
     def __repr__(self) -> str:
         ends = self._record.ends
-        parts = [
-            f"{ends.index[j]} in {format_intervals([tuple(ends.iloc[j, :2])])}" for j in self._space.main[:4]
-        ]
-        return f"<SetResult ({self._record.facts.set_name.lower()}, {self.status}): {'empty' if self.is_empty else ', '.join(parts)}>"
+        parts = [f"{ends.index[j]} in {format_intervals([tuple(ends.iloc[j, :2])])}" for j in self._space.main[:4]]
+        extent = "empty" if self.is_empty else ", ".join(parts)
+        return f"<SetResult ({self._record.facts.set_name.lower()}, {self.status}): {extent}>"
 
     def _columns(self, names: tuple[str, ...]) -> list[int]:
         columns = [j for name in names for j in self._space.resolve(name)]
@@ -253,9 +244,7 @@ class SetResult:
 
     def _live(self, what: str) -> Fit:
         if self._fit is None:
-            raise InputError(
-                f"{what} needs the data, which a saved result does not hold. Fit the model again."
-            )
+            raise InputError(f"{what} needs the data, which a saved result does not hold. Fit the model again.")
         return self._fit
 
     def _inference(self, method: str, seed: int, cluster: Cluster) -> Inference:
@@ -274,19 +263,11 @@ class SetResult:
 
     def _explained(self) -> Conflict | None:
         fit = self._fit
-        if (
-            self._conflict is None
-            and self.is_empty
-            and fit
-            and fit.search
-            and self._record.facts.alpha is None
-        ):
+        if self._conflict is None and self.is_empty and fit and fit.search and self._record.facts.alpha is None:
             self._conflict, self._nearest = follow_ups.explain_emptiness(fit)
         return self._conflict
 
-    def _window(
-        self, j: int, confidence: Record | None, others: Sequence[Record] = ()
-    ) -> tuple[float, float]:
+    def _window(self, j: int, confidence: Record | None, others: Sequence[Record] = ()) -> tuple[float, float]:
         shown = [*others, *([confidence] if confidence else [])]
         if self.is_empty and not any(record.bracket.outer for record in shown):
             if j in self._curves:

@@ -38,9 +38,7 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
         "set": _record_to_json(saved.record),
         "confidence": saved.confidence and _record_to_json(saved.confidence),
         "conflict": saved.conflict and asdict(saved.conflict),
-        "curves": {
-            str(j): [_numbers(curve.values), _numbers(curve.misfits)] for j, curve in saved.curves.items()
-        },
+        "curves": {str(j): [_numbers(curve.values), _numbers(curve.misfits)] for j, curve in saved.curves.items()},
     }
     document = {
         "format": FORMAT,
@@ -78,9 +76,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from error
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{name} is damaged or is not a qpanel result: it is not valid JSON. {remedy}"
-        ) from error
+        raise InputError(f"{name} is damaged or is not a qpanel result: it is not valid JSON. {remedy}") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{name} is not a qpanel result. Load only files written by SetResult.save.")
     version = document.get("format_version")
@@ -97,10 +93,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
             _record_from_json(body["set"]),
             body["confidence"] and _record_from_json(body["confidence"]),
             body["conflict"] and Conflict(**body["conflict"]),
-            {
-                int(j): Curve(*(np.array(part, dtype=float) for part in curve))
-                for j, curve in body["curves"].items()
-            },
+            {int(j): Curve(*(np.array(part, dtype=float) for part in curve)) for j, curve in body["curves"].items()},
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{name} is damaged ({error}). {remedy}") from error
@@ -145,18 +138,14 @@ def _record_to_json(record: Record) -> dict[str, Any]:
 
 def _record_from_json(data: dict[str, Any]) -> Record:
     found = data["space"]
-    arrays = (np.array(found[part]) for part in ("units", "basis", "offsets", "gauges"))
-    space = Space(tuple(found["names"]), tuple(found["is_time_effect"]), *arrays, blocks=found["blocks"])  # type: ignore[misc]
+    arrays = {part: np.array(found[part]) for part in ("units", "basis", "offsets", "gauges")}
+    space = Space(tuple(found["names"]), tuple(found["is_time_effect"]), blocks=found["blocks"], **arrays)
 
     def pieces(part: str) -> list[Polyhedron]:
-        matrices = (
-            np.array(rows, dtype=float).reshape(-1, space.dimension + 1) for rows in data["pieces"][part]
-        )
+        matrices = (np.array(rows, dtype=float).reshape(-1, space.dimension + 1) for rows in data["pieces"][part])
         return [Polyhedron(matrix[:, :-1].copy(), matrix[:, -1].copy()) for matrix in matrices]
 
-    ends = pd.DataFrame(
-        np.array(data["ends"], dtype=float), pd.Index(space.names, name="coefficient"), END_COLUMNS
-    )
+    ends = pd.DataFrame(np.array(data["ends"], dtype=float), pd.Index(space.names, name="coefficient"), END_COLUMNS)
     ends["lower_status"], ends["upper_status"] = zip(*data["statuses"], strict=True)
     bracket = Bracket(space, pieces("settled"), pieces("undecided"), pieces("proved"), data["tolerance"])
     return Record(Facts(**data["facts"]), bracket, ends, pd.DataFrame(data["cells"]))

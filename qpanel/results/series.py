@@ -7,7 +7,7 @@ import pandas as pd
 
 from qpanel.errors import InputError
 from qpanel.results import plots
-from qpanel.results.record import Record
+from qpanel.results.record import Row
 from qpanel.results.result import SetResult
 from qpanel.results.summary import Summary, bounds_table
 
@@ -27,13 +27,9 @@ class ResultSeries(Mapping[Hashable, SetResult]):
 
     def __getitem__(self, label: Hashable) -> SetResult:
         for known, result in self._results.items():
-            if known == label or (
-                isinstance(known, float) and isinstance(label, float) and abs(known - label) < 1e-9
-            ):
+            if known == label or (isinstance(known, float) and isinstance(label, float) and abs(known - label) < 1e-9):
                 return result
-        raise _UnknownLabel(
-            f"There is no result for {self._by}={label!r}. Choose from {list(self._results)}."
-        )
+        raise _UnknownLabel(f"There is no result for {self._by}={label!r}. Choose from {list(self._results)}.")
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._results)
@@ -50,25 +46,21 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         """One line for each coefficient and result. A sample's quantiles get 95% intervals unless `conf_int=False`."""
         first = next(iter(self.values()))._record
         names = [first.bracket.space.names[j] for j in first.bracket.space.main]
-        rows = [(f"{name}, {label}", *rest) for name in names for label, *rest in self._rows(name, conf_int)]
-        table = bounds_table(rows)  # type: ignore[arg-type]
+        rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int)]
+        table = bounds_table(rows)
         table.insert(0, "set", [result.kind for _ in names for result in self.values()])
         notes = ["Each result's own summary lists its cells and settings."]
         if first.facts.law != "population":
             notes.insert(0, "Lower and upper describe this sample, and are not a confidence interval.")
+        if self._by == "periods" and first.facts.law != "population":
+            notes.append("The cells change with the number of periods, so a sample's outer sets need not nest.")
         if self._by == "q":
             notes.append("Each quantile has its own effect and its own interval: the band is pointwise.")
         header = [("Outcome", first.facts.outcome), ("Law", first.facts.law)]
-        header += [("Quantile", ", ".join(f"{level:g}" for level in first.facts.quantiles))] * (
-            self._by != "q"
-        )
-        return Summary(
-            f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}", header, table, notes
-        )
+        header += [("Quantile", ", ".join(f"{level:g}" for level in first.facts.quantiles))] * (self._by != "q")
+        return Summary(f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}", header, table, notes)
 
-    def plot(
-        self, name: str | None = None, *, ax: "Axes | None" = None, conf_int: bool | None = None
-    ) -> "Axes":
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None, conf_int: bool | None = None) -> "Axes":
         """One coefficient, by default the first: a band across quantiles, and otherwise one bar a result."""
         first = next(iter(self.values()))._record
         space = first.bracket.space
@@ -78,23 +70,14 @@ class ResultSeries(Mapping[Hashable, SetResult]):
             return plots.plot_rows(rows, ax, f"Coefficient on {space.names[j]}", plots.title(first))
         confidences = [confidence for _, _, _, confidence in rows if confidence]
         return plots.plot_band(
-            [record.facts.quantiles[-1] for _, record, _, _ in rows],
-            [row[1] for row in rows],
-            confidences,
-            j,
-            ax,
+            [record.facts.quantiles[-1] for _, record, _, _ in rows], [row[1] for row in rows], confidences, j, ax
         )
 
-    def _rows(self, name: str, conf_int: bool | None) -> list[tuple[str, Record, int, Record | None]]:
+    def _rows(self, name: str, conf_int: bool | None) -> list[Row]:
         wanted = self._by == "q" if conf_int is None else conf_int
         prefix = {"q": "q = ", "periods": "T = "}.get(self._by, "")
         return [
-            (
-                f"{prefix}{label}",
-                result._record,
-                result._record.bracket.space.resolve_one(name),
-                result._beside(wanted),
-            )
+            (f"{prefix}{label}", result._record, result._record.bracket.space.resolve_one(name), result._beside(wanted))
             for label, result in self._results.items()
         ]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from qpanel.programs.scores import LP_TOLERANCE
 from qpanel.results.notes import count, listed
 from qpanel.results.projection import LineProjection, format_intervals
-from qpanel.results.record import Record
+from qpanel.results.record import Record, Row
 
 _WIDTH = 78
 _LATEX = {
@@ -80,9 +80,7 @@ class Summary:
         left = 'style="text-align: left"'
         head = "".join(
             "<tr>"
-            + "".join(
-                f"<th {left}>{html.escape(key)}</th><td>{html.escape(value)}</td>" for key, value in line
-            )
+            + "".join(f"<th {left}>{html.escape(key)}</th><td>{html.escape(value)}</td>" for key, value in line)
             + "</tr>"
             for line in self._halves()
         )
@@ -102,10 +100,7 @@ class Summary:
             return " & ".join(_latex(cell) for cell in cells) + r" \\"
 
         head = [line([part for pair in pairs for part in pair]) for pairs in self._halves()]
-        body = [
-            line([str(label), *row])
-            for label, row in zip(self.table.index, self.table.to_numpy(), strict=True)
-        ]
+        body = [line([str(label), *row]) for label, row in zip(self.table.index, self.table.to_numpy(), strict=True)]
         return "\n".join(
             [
                 r"\begin{table}\centering",
@@ -132,16 +127,16 @@ class Summary:
 
 
 def number(value: float, scale: float) -> str:
-    """A number with the decimals that four digits of `scale` need."""
+    """A number with the decimals that three or four digits of `scale` need."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else str(value)
     if not 1e-4 <= scale < 1e7:
         return f"{value:.3e}" if scale else "0"
-    return f"{value:.{max(3 - math.floor(math.log10(max(scale, 0.1) if scale >= 0.1 else scale)), 0)}f}"
+    return f"{value:.{max(3 - math.floor(math.log10(scale)) - (scale < 1), 0)}f}"
 
 
-def bounds_table(rows: list[tuple[str, Record, int, Record | None]]) -> pd.DataFrame:
-    """One line of text for each (label, record, coefficient, its confidence set)."""
+def bounds_table(rows: list[Row]) -> pd.DataFrame:
+    """One line of text a row."""
     bracketed = any(status == "undecided" for _, record, j, _ in rows for status in record.ends.iloc[j, 4:])
     lines = []
     for _, record, j, confidence in rows:
@@ -154,18 +149,14 @@ def bounds_table(rows: list[tuple[str, Record, int, Record | None]]) -> pd.DataF
         line["ends"] = " / ".join(dict.fromkeys(statuses))
         if confidence and confidence.facts.alpha:
             text = (
-                f"[{number(interval[0], scale)}, {number(interval[1], scale)}]"
-                if confidence.bracket.outer
-                else "empty"
+                f"[{number(interval[0], scale)}, {number(interval[1], scale)}]" if confidence.bracket.outer else "empty"
             )
             line[f"{100 * (1 - confidence.facts.alpha):g}% interval"] = text
         lines.append(line)
     return pd.DataFrame(lines, [label for label, _, _, _ in rows]).fillna("-")
 
 
-def summarise(
-    record: Record, confidence: Record | None, extra_notes: list[str], time_effects: bool
-) -> Summary:
+def summarise(record: Record, confidence: Record | None, extra_notes: list[str], time_effects: bool) -> Summary:
     facts, space = record.facts, record.bracket.space
     shown = range(space.dimension) if time_effects else space.main
     header = [
@@ -199,8 +190,8 @@ def summarise(
             f"{count(len(folded), 'time effect')} ({listed(folded, 1)}) not shown: use summary(time_effects=True)."
         )
     notes.append(
-        f"Region: {facts.region or 'none'}. Tolerances: {facts.tol:g} of each width in the search, {LP_TOLERANCE:g} of a "
-        f"cell's mass in programs, {record.bracket.tolerance:.0e} of a typical change for ties."
+        f"Region: {facts.region or 'none'}. Tolerances: {facts.tol:g} of each width in the search, "
+        f"{LP_TOLERANCE:g} of a cell's mass in programs, {record.bracket.tolerance:.0e} of a typical change for ties."
     )
     title = "Panel quantile loading model" if space.blocks else "Panel quantile model"
     return Summary(

@@ -65,9 +65,7 @@ class Search:
         main = [self.ranges[j] for j in self.space.main]
         if (core := tree.problem.core()) is not None:
             inner = Search(core, self.settings)
-            inner.tree.proved = tree.proved = (
-                inner.tree.proved + tree.proved
-            )  # what it proves counts here too
+            inner.tree.proved = tree.proved = inner.tree.proved + tree.proved  # what it proves counts here too
             yield from inner._narrow(inner.ranges, _ROUGH)
             yield from inner._fill_lines(_ROUGH, _FILL_STEPS)
         yield from self._narrow(main, max(tol, _ROUGH))
@@ -91,9 +89,7 @@ class Search:
     def _narrow(self, ranges: list[Range], tol: float) -> Iterator[None]:
         """Advance the ends in turn until each is within `tol` or blocked."""
         while self.tree.open:
-            gaps = [
-                (bounds.relative_gap(end), end) for bounds in ranges for end in (bounds.upper, bounds.lower)
-            ]
+            gaps = [(bounds.relative_gap(end), end) for bounds in ranges for end in (bounds.upper, bounds.lower)]
             gaps = [(gap, end) for gap, end in gaps if gap > tol and not end.is_blocked]
             if not gaps:
                 return

@@ -8,6 +8,7 @@ import shapely
 from scipy import ndimage
 
 from qpanel._typing import Bools, Floats
+from qpanel.criteria.residuals import read_columns
 from qpanel.search.nodes import Node
 from qpanel.search.tree import Tree
 from qpanel.sets import intervals
@@ -26,8 +27,7 @@ def is_enumerable(tree: Tree) -> bool:
     if any(check.boxed or not check.finite for check in checks):
         return False
     low, high = tree.root.extent(np.arange(tree.dimension))
-    moved = np.any([np.any(check.stack.slopes != 0, axis=0) for check in checks], axis=0)
-    moved[tree.varying] = True
+    moved = read_columns([check.stack for check in checks], tree.dimension)
     dimension = int((moved & (high > low + 100 * tree.tolerance)).sum())
     ties = sum(
         len(np.unique(check.stack.at(tree.root.centre), axis=0)) ** 2 * math.comb(check.stack.width, 2)
@@ -64,7 +64,7 @@ def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[None]:
         gaps = [(low, high) for low, high in gaps if inner[0][0] < low and high < inner[-1][1]]
         if sum(high - low for low, high in gaps) <= share * width:
             return
-        target = sum(max(gaps, key=lambda gap: gap[1] - gap[0])) / 2
+        target = float(np.mean(gaps[int(np.diff(gaps).argmax())]))
         holders = [node for node in nodes if spans[node.piece][0] <= target <= spans[node.piece][1]]
         if not _probe(tree, holders, objective.within(target, target)):
             return

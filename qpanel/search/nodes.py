@@ -27,9 +27,7 @@ class Horizon:
 
     def rows(self, dimension: int) -> Polyhedron:
         divisor, axes = self.divisor(dimension), np.eye(dimension)[self.columns]
-        normals = np.vstack(
-            [-divisor, axes - np.outer(self.high, divisor), np.outer(self.low, divisor) - axes]
-        )
+        normals = np.vstack([-divisor, axes - np.outer(self.high, divisor), np.outer(self.low, divisor) - axes])
         return Polyhedron(normals, np.r_[-self.distance, np.zeros(2 * len(axes))])
 
     def box(self, piece: Polyhedron, varying: Ints) -> Box:
@@ -37,10 +35,7 @@ class Horizon:
         low, high = np.zeros((2, piece.dimension))
         bounded = np.setdiff1d(varying, [self.axis, *self.columns])
         least, greatest = piece.extent(bounded)
-        low[bounded], high[bounded] = (
-            np.minimum(least / self.distance, 0),
-            np.maximum(greatest / self.distance, 0),
-        )
+        low[bounded], high[bounded] = (np.minimum(least / self.distance, 0), np.maximum(greatest / self.distance, 0))
         low[self.columns], high[self.columns] = self.low, self.high
         low[self.axis] = high[self.axis] = self.sign
         return Box((low + high) / 2, (high - low) / 2, self.divisor(piece.dimension), 1 / self.distance)
@@ -61,9 +56,7 @@ class Node:
 
     def child(self, piece: Polyhedron) -> "Node":
         ceilings = {**self.ceilings, **{key: value for key, (value, _) in self.tops.items()}}
-        tops = {
-            key: top for key, top in self.tops.items() if top[1] is not None and piece.depth(top[1]) >= -1e-12
-        }
+        tops = {key: top for key, top in self.tops.items() if top[1] is not None and piece.depth(top[1]) >= -1e-12}
         return replace(self, piece=piece, stuck=False, tops=tops, ceilings=ceilings)
 
     def top(self, goal: Objective) -> tuple[float, Floats | None]:

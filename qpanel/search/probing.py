@@ -86,9 +86,7 @@ class Prober:
             batch = pending[start : start + self.n_jobs]
             jobs = [(self.checks[check], point, self.habits[check], effort) for check in batch]
             outcomes = (
-                [explore(*jobs[0])]
-                if len(jobs) == 1
-                else Parallel(self.n_jobs)(delayed(explore)(*job) for job in jobs)
+                [explore(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(explore)(*job) for job in jobs)
             )
             for check, (finding, habit) in zip(batch, outcomes, strict=True):
                 self.explored, self.habits[check] = self.explored + 1, habit
@@ -140,14 +138,10 @@ def explore(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[
     if window is None:
         return Finding(None, Polyhedron.whole(len(point))), replace(habit, fitted=False)
     rate = window.reach / (verdict.least - effort.slack)
-    return Finding(False, check.region(window)), replace(
-        habit, fitted=False, outer=float(np.clip(1.5 * rate, 0.2, 20))
-    )
+    return Finding(False, check.region(window)), replace(habit, fitted=False, outer=float(np.clip(1.5 * rate, 0.2, 20)))
 
 
-def _widest_failure(
-    check: Check, point: Floats, misfit: float, habit: Habit, effort: Effort
-) -> Window | None:
+def _widest_failure(check: Check, point: Floats, misfit: float, habit: Habit, effort: Effort) -> Window | None:
     """A large window in which the check still fails: a cone if one will do, pushed towards the boundary."""
 
     def excess(reach: float, dropped: Bools | None) -> float:
@@ -162,15 +156,11 @@ def _widest_failure(
             break
     needs_reach = check.boxed or not check.finite
     failed, passed, reach, steps = 0.0, np.inf, habit.outer * left, 0
-    while steps < 4 or (
-        needs_reach and not failed and reach > _LEAST_REACH and time.time() < effort.deadline
-    ):
+    while steps < 4 or (needs_reach and not failed and reach > _LEAST_REACH and time.time() < effort.deadline):
         remaining, steps = excess(reach, dropped), steps + 1
         if remaining:
             # The misfit falls about linearly with the reach.
-            ahead = (reach - failed) * (
-                min(remaining / (left - remaining), 4) if remaining < left - 1e-7 else 3
-            )
+            ahead = (reach - failed) * (min(remaining / (left - remaining), 4) if remaining < left - 1e-7 else 3)
             failed, left, reach = reach, remaining, min(reach + ahead, (reach + passed) / 2)
         else:
             passed, reach = reach, (failed + reach) / 2 if failed else reach / 3
@@ -181,9 +171,7 @@ def _cones(check: Check, point: Floats) -> list[list[Bools]]:
     """Sets of inequalities to drop, boldest first: a high coordinate can break only its weak one."""
     stack = check.stack
     values = stack.at(point)
-    heights = np.array(
-        [np.quantile(column, level) for column, level in zip(values.T, stack.levels, strict=True)]
-    )
+    heights = np.array([np.quantile(column, level) for column, level in zip(values.T, stack.levels, strict=True)])
     rank = heights.argsort().argsort()
     splits = np.argsort(-np.diff(np.sort(heights)), kind="stable")[:3] + 1
     extremes = [np.array([rank == 0, rank == stack.width - 1])] if stack.width > 2 else []

@@ -48,15 +48,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not isinstance(self.tol, Real) or not 0 <= self.tol < 1:
-            raise InputError(
-                f"tol is a share of each coefficient's width, from 0 to below 1, not {self.tol!r}."
-            )
+            raise InputError(f"tol is a share of each coefficient's width, from 0 to below 1, not {self.tol!r}.")
         if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit >= 0):
             raise InputError(f"time_limit must be a number of seconds, or None, not {self.time_limit!r}.")
         if not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
-            raise InputError(
-                f"n_jobs must be a whole number other than 0 (-1 uses all cores), not {self.n_jobs!r}."
-            )
+            raise InputError(f"n_jobs must be a whole number other than 0 (-1 uses all cores), not {self.n_jobs!r}.")
         if self.progress not in (True, False, "auto"):
             raise InputError(f"progress must be True, False or 'auto', not {self.progress!r}.")
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +13,14 @@ from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
 
 Ranges = Mapping[str, tuple[float | None, float | None] | float]
-Region = Ranges | LinearConstraint | Sequence[Ranges | LinearConstraint] | None
+Region: TypeAlias = Ranges | LinearConstraint | Sequence[Ranges | LinearConstraint] | None
 
 
 def read_region(
     region: Region, space: Space, defaults: dict[str, tuple[float, float]], tolerance: float
 ) -> tuple[Polyhedron, str]:
     """The region and a description of it. `defaults` are ranges that hold unless it names the coefficient."""
-    parts = [] if region is None else list(region) if isinstance(region, list | tuple) else [region]
+    parts: list[Any] = [] if region is None else list(region) if isinstance(region, list | tuple) else [region]
     ranges: list[tuple[int, float, float]] = []
     domain, n_constraints = Polyhedron.whole(space.dimension), 0
     for part in parts:
@@ -35,9 +35,7 @@ def read_region(
             )
     named = {j for j, _, _ in ranges}
     ranges += [
-        (space.names.index(name), *ends)
-        for name, ends in defaults.items()
-        if space.names.index(name) not in named
+        (space.names.index(name), *ends) for name, ends in defaults.items() if space.names.index(name) not in named
     ]
     words = []
     for j, low, high in ranges:

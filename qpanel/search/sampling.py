@@ -35,11 +35,7 @@ class Sampler:
         except KeyboardInterrupt:
             self.stopped = "interrupt"
         k = self.space.dimension
-        hulls = (
-            [_enclose(run) for run in self.runs]
-            if k == 1 or not self.runs
-            else [_enclose(np.vstack(self.runs))]
-        )
+        hulls = [_enclose(run) for run in self.runs] if k == 1 or not self.runs else [_enclose(np.vstack(self.runs))]
         points = [Polyhedron.between(np.eye(k), end, end) for run in self.runs for end in run]
         return Bracket(self.space, [], hulls, points, self.target.tolerance)
 
@@ -56,9 +52,7 @@ class Sampler:
             # Start near the point that is furthest in one direction, so that corners are reached.
             ends, goal = self._near_ends(centre), np.eye(k)[step // 2 % k] * (-1) ** step
             origin = 0.9 * ends[(ends @ goal).argmax()] + 0.1 * ends.mean(axis=0)
-            direction = (
-                ends[rng.integers(len(ends))] - ends[rng.integers(len(ends))] + rng.normal(size=k) * 0.3
-            )
+            direction = ends[rng.integers(len(ends))] - ends[rng.integers(len(ends))] + rng.normal(size=k) * 0.3
             self._scan(origin, direction / np.linalg.norm(direction), np.zeros(1))
         return None
 
@@ -111,13 +105,9 @@ def _enclose(points: Floats) -> Polyhedron:
     k = points.shape[1]
     axes, angles = np.eye(k), np.arange(1, 12) * math.pi / 12 if k <= 4 else np.array([0.25, 0.75]) * math.pi
     slanted = [
-        math.cos(a) * axes[i] + math.sin(a) * axes[j]
-        for i, j in itertools.combinations(range(k), 2)
-        for a in angles
+        math.cos(a) * axes[i] + math.sin(a) * axes[j] for i, j in itertools.combinations(range(k), 2) for a in angles
     ]
     rows = np.vstack([axes, *slanted]).round(12)
     values = points @ rows.T
     low, high = values.min(axis=0), values.max(axis=0)
-    return Polyhedron.between(
-        rows, np.where(low < -_FAR / 2, -np.inf, low), np.where(high > _FAR / 2, np.inf, high)
-    )
+    return Polyhedron.between(rows, np.where(low < -_FAR / 2, -np.inf, low), np.where(high > _FAR / 2, np.inf, high))

@@ -46,24 +46,13 @@ class Target:
         if all(part.sufficient for part in self.conditions):
             sufficient = [screen for part in self.conditions for screen in part.sufficient or []]
         return Problem(
-            self.formulation.space,
-            self.domain,
-            screens,
-            slack,
-            checks,
-            self.slack,
-            self.tolerance,
-            sufficient,
+            self.formulation.space, self.domain, screens, slack, checks, self.slack, self.tolerance, sufficient
         )
 
     def inference_problem(self) -> Problem:
         """The moment inequalities behind confidence sets, before any allowance for noise."""
-        screens = [
-            screen for stack in self.formulation.stacks for screen in self.criterion.inference_screens(stack)
-        ]
-        return Problem(
-            self.formulation.space, self.domain, screens, np.zeros(len(screens)), [], 0.0, self.tolerance
-        )
+        screens = [screen for stack in self.formulation.stacks for screen in self.criterion.inference_screens(stack)]
+        return Problem(self.formulation.space, self.domain, screens, np.zeros(len(screens)), [], 0.0, self.tolerance)
 
     def under(self, criterion: Criterion) -> "Target":
         """Another criterion on the same residuals."""
@@ -80,11 +69,7 @@ class Target:
     def value(self, residuals: Residuals) -> float:
         """One cell's value, checked because a user's criterion may return anything."""
         value = self.criterion.value(residuals)
-        if (
-            isinstance(value, bool | np.bool_)
-            or not isinstance(value, int | float | np.number)
-            or np.isnan(value)
-        ):
+        if isinstance(value, bool | np.bool_) or not isinstance(value, int | float | np.number) or np.isnan(value):
             raise InputError(
                 f"{self.criterion.describe()}.value must return zero where a cell fits and a negative number "
                 f"where it does not, but returned {value!r}."

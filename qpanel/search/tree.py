@@ -90,6 +90,8 @@ class Tree:
 
     def resolve(self, node: Node, point: Floats, carve: bool = True) -> None:
         """Make progress on a prepared node at one of its points. `carve` removes a proved region from it."""
+        if not self.problem.checks:
+            return self._split(node)
         unproved = self.essential[node.screens].any()
         in_core = node.core is not None and node.core.depth(point) >= -self.tolerance
         if len(node.screens) and not in_core and self._should_split(node, point, bool(unproved)):
@@ -107,8 +109,7 @@ class Tree:
         else:
             region = finding.region & node.core if unproved and node.core else finding.region
             self._prove(
-                region
-                & (node.piece if self.essential[self.moving].any() else self.problem.domain & self.slabs)
+                region & (node.piece if self.essential[self.moving].any() else self.problem.domain & self.slabs)
             )
             if carve:
                 outside, inside = subtract(node.piece, region, True, self.tolerance)
@@ -129,9 +130,7 @@ class Tree:
             point, region = within.centre, section if self.essential[self.moving].any() else region
         if region.depth(point) < -self.tolerance or self.prober.known_failure(point):
             return False
-        finding = (
-            self.prober.examine(point, replace(self.effort, wanted=True)) if self.problem.checks else None
-        )
+        finding = self.prober.examine(point, replace(self.effort, wanted=True)) if self.problem.checks else None
         if finding is not None and finding.fits is None and not self.proved:
             self.spend_more()
         if finding is not None and not finding.fits:
@@ -188,9 +187,7 @@ class Tree:
                 replace(horizon, high=np.fmin(horizon.high, middle)),
                 replace(horizon, low=np.fmax(horizon.low, middle)),
             ]
-            parts: list[tuple[Polyhedron, Horizon | None]] = [
-                (part.rows(self.dimension), part) for part in horizons
-            ]
+            parts: list[tuple[Polyhedron, Horizon | None]] = [(part.rows(self.dimension), part) for part in horizons]
         elif horizon.distance < _FURTHEST:
             further = replace(horizon, distance=4 * horizon.distance)
             near = Polyhedron.between(horizon.divisor(self.dimension), -math.inf, further.distance)
@@ -200,9 +197,7 @@ class Tree:
             self._replace(node, [replace(node.child(piece), stuck=True)])
             return
         pieces = [((piece & rows).settled(self.tolerance), part) for rows, part in parts]
-        self._replace(
-            node, [replace(node.child(child.pruned()), horizon=part) for child, part in pieces if child]
-        )
+        self._replace(node, [replace(node.child(child.pruned()), horizon=part) for child, part in pieces if child])
 
     def _prove_ray(self, piece: Polyhedron) -> None:
         far = (piece & self.slice_at(piece.centre, self.moving)).settled(self.tolerance)
@@ -225,9 +220,7 @@ class Tree:
         doubtful = child.piece.touched(inner, -self.tolerance)
         child.screens, child.tightened_at = node.screens[doubtful], max(size, FLAT) if size else 0.0
         needed = doubtful & self.essential[node.screens]
-        child.core = (child.piece & Polyhedron(inner.normals[needed], inner.bounds[needed])).settled(
-            self.tolerance
-        )
+        child.core = (child.piece & Polyhedron(inner.normals[needed], inner.bounds[needed])).settled(self.tolerance)
         if not self.problem.checks:
             if child.core is not None:
                 self._prove(child.core)
@@ -238,8 +231,6 @@ class Tree:
 
     def _should_split(self, node: Node, point: Floats, unproved: bool) -> bool:
         """Whether a smaller box would help more than a check at `point`."""
-        if not self.problem.checks:
-            return True
         # Checks cut along exact ties, which boxes only approach; but on large cells they cost much more.
         small = max(check.stack.y.size for check in self.problem.checks) <= 200
         if not unproved and self._size(node.piece) < (0.5 if small else 0.01):

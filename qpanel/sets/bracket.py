@@ -40,17 +40,11 @@ class Bracket:
         outer = inner + [span(piece, objective) for piece in self.undecided]
         return intervals.union(outer, self.margin), intervals.union(inner, self.margin)
 
-    def shapes(
-        self, across: Objective, up: Objective, window: Polyhedron
-    ) -> tuple[shapely.Geometry, shapely.Geometry]:
+    def shapes(self, across: Objective, up: Objective, window: Polyhedron) -> tuple[shapely.Geometry, shapely.Geometry]:
         """The outer and the proved projection on two coefficients, within `window`."""
 
         def cast(pieces: list[Polyhedron]) -> list[Floats]:
-            clipped = (
-                [(piece & window).settled(self.tolerance) for piece in pieces]
-                if len(window.bounds)
-                else pieces
-            )
+            clipped = [(piece & window).settled(self.tolerance) for piece in pieces] if len(window.bounds) else pieces
             return [shadow for piece in clipped if piece for shadow in shadows(piece, across, up)]
 
         inner = cast(self.proved)
@@ -60,12 +54,8 @@ class Bracket:
         """One geometry, in which a point or segment survives only where nothing larger covers it."""
         polygons = [shapely.MultiPoint(outline).convex_hull for outline in outlines if len(outline) > 2]
         if len(polygons) > 1:
-            grown = shapely.union_all(
-                shapely.buffer(polygons, self.margin, join_style="mitre", mitre_limit=1e3)
-            )
-            polygons = list(
-                shapely.get_parts(grown.buffer(-self.margin, join_style="mitre", mitre_limit=1e3))
-            )
+            grown = shapely.union_all(shapely.buffer(polygons, self.margin, join_style="mitre", mitre_limit=1e3))
+            polygons = list(shapely.get_parts(grown.buffer(-self.margin, join_style="mitre", mitre_limit=1e3)))
             polygons = [polygon.simplify(self.margin) for polygon in polygons if not polygon.is_empty]
         parts, covered = list(polygons), shapely.union_all(polygons).buffer(10 * self.margin)
         for outline in sorted((outline for outline in outlines if len(outline) <= 2), key=len, reverse=True):

@@ -21,9 +21,6 @@ def difference(whole: list[Interval], parts: list[Interval], margin: float) -> l
     left = []
     for low, high in whole:
         overlapping = [part for part in parts if part[0] <= high + margin and part[1] >= low - margin]
-        starts, stops = (
-            [low, *(stop for _, stop in overlapping)],
-            [*(start for start, _ in overlapping), high],
-        )
+        starts, stops = ([low, *(stop for _, stop in overlapping)], [*(start for start, _ in overlapping), high])
         left += [(a, b) for a, b in zip(starts, stops, strict=True) if not overlapping or b > a + margin]
     return left

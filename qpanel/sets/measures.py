@@ -33,9 +33,7 @@ def volume(bracket: Bracket) -> float:
             try:
                 size = np.ptp(corners) if part.dimension == 1 else ConvexHull(corners).volume
             except QhullError:
-                size = (
-                    ConvexHull(corners, qhull_options="QJ").volume if len(corners) > part.dimension else 0.0
-                )
+                size = ConvexHull(corners, qhull_options="QJ").volume if len(corners) > part.dimension else 0.0
             total += size * abs(np.linalg.det(_jacobian(bracket.space, corners.mean(axis=0))))
     return float(total)
 
@@ -49,9 +47,7 @@ def diameter(bracket: Bracket) -> float:
         return math.nan
     corners = np.array([bracket.space.report(corner) for piece in bracket.outer for corner in piece.vertices])
     corners = corners[extreme_points(corners)]
-    return float(
-        max(cdist(corners[start : start + 500], corners).max() for start in range(0, len(corners), 500))
-    )
+    return float(max(cdist(corners[start : start + 500], corners).max() for start in range(0, len(corners), 500)))
 
 
 def distance(bracket: Bracket, point: Floats) -> float:

@@ -27,9 +27,7 @@ class Objective:
         return b"".join(np.r_[gauge, term + 0.0].tobytes() for gauge, term in sorted(self.terms.items()))
 
     def __call__(self, point: Floats) -> float:
-        return float(
-            sum((term[:-1] @ point + term[-1]) / _divisor(g, point) for g, term in self.terms.items())
-        )
+        return float(sum((term[:-1] @ point + term[-1]) / _divisor(g, point) for g, term in self.terms.items()))
 
     def __mul__(self, factor: float) -> "Objective":
         return Objective({gauge: term * factor for gauge, term in self.terms.items()})
@@ -38,14 +36,12 @@ class Objective:
         return self * -1.0
 
     def __add__(self, other: "Objective") -> "Objective":
-        gauges = {**self.terms, **other.terms}
-        return Objective({gauge: self.terms.get(gauge, 0) + other.terms.get(gauge, 0) for gauge in gauges})  # type: ignore[misc]
+        shared = {gauge: term + other.terms[gauge] for gauge, term in self.terms.items() if gauge in other.terms}
+        return Objective({**self.terms, **other.terms, **shared})
 
     def frozen(self, divisors: dict[int, float]) -> "Objective":
         """The linear objective in which each gauge is replaced by a number."""
-        return Objective(
-            {PLAIN: np.sum([term / divisors.get(g, 1.0) for g, term in self.terms.items()], axis=0)}
-        )
+        return Objective({PLAIN: np.sum([term / divisors.get(g, 1.0) for g, term in self.terms.items()], axis=0)})
 
     def within(self, low: float, high: float) -> Polyhedron:
         """Where an objective of one term lies between `low` and `high`."""
@@ -89,8 +85,7 @@ class Objective:
             for part in parts:
                 low, high = part.extent(gauges)
                 corners = [
-                    dict(zip(gauges, ends, strict=True))
-                    for ends in itertools.product(*zip(low, high, strict=True))
+                    dict(zip(gauges, ends, strict=True)) for ends in itertools.product(*zip(low, high, strict=True))
                 ]
                 tops = [self.frozen(corner).maximize(part) for corner in corners]
                 if any(point is None for _, point in tops):

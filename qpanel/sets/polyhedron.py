@@ -137,15 +137,11 @@ class Polyhedron:
         middle = np.mean(points, axis=0)
         normals, room = self.normals @ spanned.T, self.bounds - self.normals @ middle
         active = np.abs(normals).max(axis=1) > FLAT * FLAT + 1e-3 * FLAT * (room < FLAT)
-        halfspaces = np.column_stack([normals, -np.maximum(room, 1e-14)])[
-            active & ((room > 1e-12) | (not len(flat)))
-        ]
+        halfspaces = np.column_stack([normals, -np.maximum(room, 1e-14)])[active & ((room > 1e-12) | (not len(flat)))]
         try:
             corners = HalfspaceIntersection(halfspaces, np.zeros(len(spanned))).intersections
         except QhullError:
-            corners = HalfspaceIntersection(
-                halfspaces, np.zeros(len(spanned)), qhull_options="QJ"
-            ).intersections
+            corners = HalfspaceIntersection(halfspaces, np.zeros(len(spanned)), qhull_options="QJ").intersections
         return middle + corners @ spanned
 
 

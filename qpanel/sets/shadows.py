@@ -64,9 +64,7 @@ def _corners(piece: Polyhedron, across: Objective, up: Objective) -> list[Floats
             raise ValueError("The projection is unbounded.")
         return point, np.array([across(point), up(point)])
 
-    found = [
-        furthest(np.array(direction)) for direction in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
-    ]
+    found = [furthest(np.array(direction)) for direction in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))]
     edges = [(found[i - 1][1], found[i][1]) for i in range(4)]
     while edges:
         start, stop = edges.pop()

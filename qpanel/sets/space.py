@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError, suggest
 from qpanel.sets.objective import PLAIN, Objective
 
-Coefficients = float | Sequence[float] | Floats | Mapping[str, float] | pd.Series
+Coefficients: TypeAlias = float | Sequence[float] | Floats | Mapping[str, float] | pd.Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +43,7 @@ class Space:
     @property
     def main(self) -> list[int]:
         """The coefficients of interest: all but the time effects, unless there are no others."""
-        return [j for j, folded in enumerate(self.is_time_effect) if not folded] or list(
-            range(self.dimension)
-        )
+        return [j for j, folded in enumerate(self.is_time_effect) if not folded] or list(range(self.dimension))
 
     @property
     def featured(self) -> list[int]:
@@ -74,7 +72,7 @@ class Space:
         if not weights.any():
             raise InputError("c must give some coefficient a weight other than zero.")
         unit = float(np.abs(weights).max())
-        first, *rest = (self.coordinate(j) * (weights[j] / unit) for j in np.flatnonzero(weights))
+        first, *rest = (self.coordinate(j) * (weights[j] / unit) for j in np.flatnonzero(weights).tolist())
         objective = sum(rest, first)
         for term in objective.terms.values():
             term[np.abs(term) < 1e-12] = 0  # an absorbed direction that cancels must not leave a trace
@@ -102,9 +100,7 @@ class Space:
         values = self._vector(b, "b", default=None) / self.units
         loadings = self.gauge_columns
         if (values[loadings] <= 0).any():
-            raise InputError(
-                f"The loading r must be above zero, not {values[loadings].min():g} (Section 8.8)."
-            )
+            raise InputError(f"The loading r must be above zero, not {values[loadings].min():g} (Section 8.8).")
         scaled = values / np.r_[values, 1.0][self.gauges]
         scaled[loadings] = 1 / values[loadings]
         return np.linalg.solve(self.basis, scaled - self.offsets)
@@ -118,9 +114,7 @@ class Space:
         position = re.fullmatch(r"b([1-9]\d*)", str(name))
         if position and not self.blocks and int(position[1]) <= self.dimension:
             return [int(position[1]) - 1]
-        dummies = [
-            j for j, known in enumerate(self.names) if re.match(rf"(C\()?{re.escape(str(name))}\)?\[", known)
-        ]
+        dummies = [j for j, known in enumerate(self.names) if re.match(rf"(C\()?{re.escape(str(name))}\)?\[", known)]
         if len(dummies) == 1:
             return dummies
         raise InputError(f"There is no coefficient {name!r}. {suggest(name, [*self.names, *self.blocks])}")

@@ -47,21 +47,13 @@ def copula(
     q, slopes = quantile_level(q), np.atleast_1d(np.array(beta, dtype=float))
     if regressors not in _REGRESSORS:
         raise InputError(f"regressors must be one of {list(_REGRESSORS)}, not {regressors!r}.")
-    if (
-        periods < 2
-        or not -1 < correlation < 1
-        or not sigma > 0
-        or effect_spread < 0
-        or min(levels, paths) < 1
-    ):
+    if periods < 2 or not -1 < correlation < 1 or not sigma > 0 or effect_spread < 0 or min(levels, paths) < 1:
         raise InputError(
             "The design needs two or more periods, a correlation strictly between -1 and 1, a positive sigma, "
             "an effect_spread of 0 or more, and levels and paths of 1 or more."
         )
     shape, transform = (periods, len(slopes)), _REGRESSORS[regressors]
-    mixing = np.linalg.cholesky(
-        correlation ** np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
-    )
+    mixing = np.linalg.cholesky(correlation ** np.abs(np.subtract.outer(np.arange(periods), np.arange(periods))))
 
     def outcomes(x: Floats, errors: Floats) -> Floats:
         return x @ slopes + 0.5 * x[:, :, :1].mean(axis=1) + errors
@@ -85,9 +77,7 @@ def copula(
         errors = sigma * (ndtr(rng.normal(size=(n, periods)) @ mixing.T) - q)
         return outcomes(x, errors + rng.uniform(-effect_spread, effect_spread, (n, 1))), x
 
-    return Example(
-        "copula", q, tuple(slopes.tolist()), sigma + 2 * effect_spread, atoms, None if finite else draw
-    )
+    return Example("copula", q, tuple(slopes.tolist()), sigma + 2 * effect_spread, atoms, None if finite else draw)
 
 
 def _even_points(count: int, dimension: int) -> Floats:

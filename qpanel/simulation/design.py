@@ -55,9 +55,7 @@ class Example:
         table = self.law() if n is None else self.sample(n, seed)
         regressors = [name for name in table.columns if name.startswith("x")]
         weights = "weight" if n is None else None
-        return PanelQuantileModel(
-            table, "y", regressors, "unit", "period", weights=weights, population=n is None
-        )
+        return PanelQuantileModel(table, "y", regressors, "unit", "period", weights=weights, population=n is None)
 
 
 def independent(paths: Floats, path_shares: Floats, errors: Floats, error_shares: Floats) -> Atoms:
@@ -72,6 +70,4 @@ def independent(paths: Floats, path_shares: Floats, errors: Floats, error_shares
 def _long(y: Floats, x: Floats) -> pd.DataFrame:
     n, periods = y.shape
     keys = {"unit": np.repeat(np.arange(n), periods), "period": np.tile(np.arange(1, periods + 1), n)}
-    return pd.DataFrame(
-        {**keys, "y": y.ravel(), **{f"x{j + 1}": x[:, :, j].ravel() for j in range(x.shape[2])}}
-    )
+    return pd.DataFrame({**keys, "y": y.ravel(), **{f"x{j + 1}": x[:, :, j].ravel() for j in range(x.shape[2])}})

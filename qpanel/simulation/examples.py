@@ -25,9 +25,7 @@ def crossing_counterexample() -> Example:
 
 def pairwise_counterexample() -> Example:
     """Section 6.3: at the slope 0 every pair of periods fits, and the three together do not."""
-    return _one_path(
-        "pairs are not sharp", 1.0, [[-1, -3, 1], [3, 1, 2], [-1, 1, -3], [-2, 0, 2]], [1, 3, 3, 1]
-    )
+    return _one_path("pairs are not sharp", 1.0, [[-1, -3, 1], [3, 1, 2], [-1, 1, -3], [-2, 0, 2]], [1, 3, 3, 1])
 
 
 def binary(q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0)) -> Example:
@@ -36,30 +34,20 @@ def binary(q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.
     return _two_regressors("binary", coin, coin, q, sigma, beta)
 
 
-def uniform(
-    q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0), nodes: int = 5
-) -> Example:
+def uniform(q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0), nodes: int = 5) -> Example:
     """Two uniform regressors, with the same diamond. The law has `nodes` Gauss-Lobatto points a regressor."""
     return _two_regressors("uniform", _uniform(nodes), _uniform(nodes), q, sigma, beta)
 
 
 def mixed(
-    q: float = 0.5,
-    sigma: float = 0.5,
-    beta: Sequence[float] = (1.0, -2.0),
-    nodes: int = 5,
-    tails: float = 3.0,
+    q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0), nodes: int = 5, tails: float = 3.0
 ) -> Example:
     """A Gaussian and a uniform regressor: only the first is point identified. The law stops at `+/- tails`."""
     return _two_regressors("mixed", _normal(nodes, tails), _uniform(nodes), q, sigma, beta)
 
 
 def gaussian(
-    q: float = 0.5,
-    sigma: float = 0.5,
-    beta: Sequence[float] = (1.0, -2.0),
-    nodes: int = 5,
-    tails: float = 3.0,
+    q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0), nodes: int = 5, tails: float = 3.0
 ) -> Example:
     """Two Gaussian regressors, both point identified. The law stops at `+/- tails`, so its set has a width."""
     return _two_regressors("gaussian", _normal(nodes, tails), _normal(nodes, tails), q, sigma, beta)
@@ -77,9 +65,7 @@ def _uniform(count: int) -> _Margin:
     _check_nodes(count)
     legendre = np.polynomial.Legendre.basis(count - 1)
     nodes = np.r_[-1, legendre.deriv().roots(), 1]
-    return _Margin(
-        ((nodes + 1) / 2).round(14), 1 / legendre(nodes) ** 2, lambda rng, shape: rng.random(shape)
-    )
+    return _Margin(((nodes + 1) / 2).round(14), 1 / legendre(nodes) ** 2, lambda rng, shape: rng.random(shape))
 
 
 def _normal(count: int, tails: float) -> _Margin:
@@ -92,9 +78,7 @@ def _normal(count: int, tails: float) -> _Margin:
 
 def _check_nodes(count: int) -> None:
     if count not in range(2, 26):
-        raise InputError(
-            f"nodes must be a whole number from 2 to 25, as the law has nodes**4 paths, not {count!r}."
-        )
+        raise InputError(f"nodes must be a whole number from 2 to 25, as the law has nodes**4 paths, not {count!r}.")
 
 
 def _one_path(name: str, slope: float, outcomes: list[list[int]], shares: list[int]) -> Example:
@@ -110,9 +94,7 @@ def _two_regressors(
     """Two periods with one error, `-sigma` with probability `q` and otherwise `sigma`."""
     q, slopes = quantile_level(q), np.array(beta, dtype=float)
     if slopes.shape != (2,) or not sigma > 0:
-        raise InputError(
-            f"This example needs two slopes and a positive sigma, not beta={beta!r} and sigma={sigma!r}."
-        )
+        raise InputError(f"This example needs two slopes and a positive sigma, not beta={beta!r} and sigma={sigma!r}.")
 
     def atoms() -> Atoms:
         margins = [first, second] * 2

@@ -54,16 +54,12 @@ def _line(ax: Any, x: pd.Series, rows: pd.DataFrame, number: int, label: str) ->
         label=label,
     )
     if "width_attained" in rows and (rows["width_attained"].fillna(0) < 0.99 * rows["width"]).any():
-        ax.fill_between(
-            x, rows["width_attained"].fillna(0), rows["width"], label="Undecided", **drawing.UNDECIDED
-        )
+        ax.fill_between(x, rows["width_attained"].fillna(0), rows["width"], label="Undecided", **drawing.UNDECIDED)
 
 
 def _last_coefficient(table: pd.DataFrame) -> pd.DataFrame:
     """The rows of each design's last slope."""
-    return table[
-        table["coefficient"] == table.groupby(["sequence", "variant"])["coefficient"].transform("max")
-    ]
+    return table[table["coefficient"] == table.groupby(["sequence", "variant"])["coefficient"].transform("max")]
 
 
 def _by_periods(ax: Any, periods: pd.Series, title: str) -> None:
@@ -96,9 +92,7 @@ def _screens(tables: dict[str, pd.DataFrame]) -> "Figure":
 
 
 def _stages(tables: dict[str, pd.DataFrame]) -> "Figure":
-    stages = (
-        tables["stages"].groupby("periods")[["support", "crossing", "pairwise", "full", "undecided"]].sum()
-    )
+    stages = tables["stages"].groupby("periods")[["support", "crossing", "pairwise", "full", "undecided"]].sum()
     shares, times = (
         stages.div(stages.sum(axis=1), axis=0),
         tables["programs"].groupby(["form", "periods"])["seconds"].median(),
@@ -134,9 +128,7 @@ def _approximations(tables: dict[str, pd.DataFrame]) -> "Figure":
     steps = sorted(set(table["step"]))
     ax.set_xticks(steps, [str(2**step) for step in steps])
     ax.set(
-        xlabel="Bins of the regressor's change (and steps of the sieve)",
-        ylabel="Width of the slope",
-        ylim=(0, None),
+        xlabel="Bins of the regressor's change (and steps of the sieve)", ylabel="Width of the slope", ylim=(0, None)
     )
     drawing.finish(ax, title="A uniform regressor, two periods")
     return figure
@@ -145,20 +137,11 @@ def _approximations(tables: dict[str, pd.DataFrame]) -> "Figure":
 def _loading(tables: dict[str, pd.DataFrame]) -> "Figure":
     table = tables["loading"].reset_index(drop=True)
     figure, (ax,) = _figure(height=2 + 0.36 * len(table))
-    ax.set_xlim(
-        drawing.window(
-            table[["lower", "upper", "alone_lower", "alone_upper"]].to_numpy().ravel(), margin=0.05
-        )
-    )
+    ax.set_xlim(drawing.window(table[["lower", "upper", "alone_lower", "alone_upper"]].to_numpy().ravel(), margin=0.05))
     for y, row in table.iterrows():
         if not np.isnan(row["alone_lower"]):
             drawing.spans(
-                ax,
-                [(row["alone_lower"], row["alone_upper"])],
-                y,
-                0.32,
-                "Its quantile alone",
-                drawing.outline_style(0),
+                ax, [(row["alone_lower"], row["alone_upper"])], y, 0.32, "Its quantile alone", drawing.outline_style(0)
             )
         attained = [] if np.isnan(row["lower_attained"]) else [(row["lower_attained"], row["upper_attained"])]
         drawing.bar(

@@ -44,10 +44,6 @@ def loading(
     units = list(itertools.product(itertools.product((0.0, 1.0), repeat=periods), effects, range(len(draws))))
     x, effect, index = (np.array(part) for part in zip(*units, strict=True))
     y = np.where(
-        draws[index] == 0,
-        x * b0 + effect[:, None],
-        x * b1 + r * effect[:, None] + side * (draws[index] == 2) / 2,
+        draws[index] == 0, x * b0 + effect[:, None], x * b1 + r * effect[:, None] + side * (draws[index] == 2) / 2
     )
-    return Example(
-        "loading", q, (b0, b1, r), float(np.ptp(y - x * b0)), lambda: (y, x[:, :, None], shares[index])
-    )
+    return Example("loading", q, (b0, b1, r), float(np.ptp(y - x * b0)), lambda: (y, x[:, :, None], shares[index]))

@@ -139,17 +139,13 @@ def _programs(pairwise: SetResult) -> list[dict[str, Any]]:
     coupling, anchors = check.coupling(check.window(point))
     n, values = len(stack.y), stack.at(point)
     units, places = np.divmod(np.arange(n * len(anchors)), len(anchors))
-    moments = Law(values, values, stack.weights, stack.levels, stack.scale.tolerance).moments(
-        units, anchors[places]
-    )
+    moments = Law(values, values, stack.weights, stack.levels, stack.scale.tolerance).moments(units, anchors[places])
     width = moments.shape[1]
     columns = (places[:, None] * width + np.arange(width)).ravel()
     scores = sparse.csr_array((moments.ravel(), (np.repeat(np.arange(len(units)), width), columns)))
     totals = sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
     m = scores.shape[1]
-    primal = _inequalities(
-        np.ones(len(units)), sparse.vstack([totals, -scores.T]), np.r_[stack.weights, np.zeros(m)]
-    )
+    primal = _inequalities(np.ones(len(units)), sparse.vstack([totals, -scores.T]), np.r_[stack.weights, np.zeros(m)])
     # No score is below -1, so the epigraph variables plus one are nonnegative.
     epigraph = sparse.block_array([[-totals.T, scores], [None, sparse.csr_array(np.ones((1, m)))]])
     dual = _inequalities(np.r_[-stack.weights, np.zeros(m)], epigraph, np.r_[-np.ones(len(units)), 1])
@@ -193,8 +189,7 @@ def _approximation(task: Task) -> Rows:
     sharp = model.fit().bounds().iloc[0]
     return {
         "approximations": [
-            {"step": step, **row, "sharp_width": sharp["upper"] - sharp["lower"]}
-            for row in _describe(result, example)
+            {"step": step, **row, "sharp_width": sharp["upper"] - sharp["lower"]} for row in _describe(result, example)
         ]
     }
 

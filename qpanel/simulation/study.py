@@ -36,9 +36,7 @@ def run_study(
         if name not in known:
             raise InputError(f"The study has no sequence {name!r}. {suggest(name, known)}")
     tasks = [
-        task
-        for task in tasks
-        if task.sequence in (sequences or known) and (periods is None or task.periods in periods)
+        task for task in tasks if task.sequence in (sequences or known) and (periods is None or task.periods in periods)
     ]
     if not tasks:
         raise InputError(
@@ -49,13 +47,10 @@ def run_study(
     results = {task.file_name: _finished(store / task.file_name) for task in tasks}
     # The slowest go first, so that no worker is left alone at the end.
     waiting = sorted(
-        (task for task in tasks if results[task.file_name] is None),
-        key=lambda task: -task.time_limit * task.periods,
+        (task for task in tasks if results[task.file_name] is None), key=lambda task: -task.time_limit * task.periods
     )
     finished = (
-        Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(
-            delayed(_run)(task) for task in waiting
-        )
+        Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(delayed(_run)(task) for task in waiting)
         if waiting
         else []
     )
