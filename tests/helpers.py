@@ -1,6 +1,7 @@
 """Laws and samples as tables."""
 
 import json
+import warnings
 from fractions import Fraction
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import qpanel as qp
+from tests import literal
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "reference.json").read_text())}
 
@@ -21,11 +23,9 @@ def law_table(law):
     rows = []
     for path in law:
         for outcome, weight in zip(path["y"], path["w"], strict=True):
-            unit = len({row["id"] for row in rows[-1:]}) and rows[-1]["id"] + 1
+            unit = rows[-1]["id"] + 1 if rows else 0
             for t, (y, x) in enumerate(zip(outcome, path["x"], strict=True)):
-                rows.append(
-                    {"id": unit, "t": t, "y": y, "w": weight, **{f"x{j + 1}": v for j, v in enumerate(x)}}
-                )
+                rows.append({"id": unit, "t": t, "y": y, "w": weight, **{f"x{j + 1}": v for j, v in enumerate(x)}})
     return pd.DataFrame(rows)
 
 
@@ -39,14 +39,15 @@ def case_model(name):
     return law_model(CASES[name]["law"])
 
 
-def random_law(rng, periods, k=1, paths=1, outcomes=4, spread=4):
-    """Small integers, so that ties are everywhere."""
+def random_law(rng, periods, k=1, paths=1, outcomes=4, spread=4, fits=False):
+    """Small integers, so that ties are everywhere. With `fits`, slopes of zero fit at the median."""
     law = []
     while len(law) < paths:
         x = rng.integers(0, 3 if k == 1 else 2, (periods, k))
         if np.ptp(x, axis=0).any() and all(x.tolist() != path["x"] for path in law):
             y = rng.integers(-spread, spread + 1, (outcomes, periods))
-            law.append({"x": x.tolist(), "y": y.tolist(), "w": rng.integers(1, 4, outcomes).tolist()})
+            path = {"x": x.tolist(), "y": y.tolist(), "w": rng.integers(1, 4, outcomes).tolist()}
+            law += [path] * (not fits or literal.member([path], [0] * k, 0.5))
     return law
 
 
@@ -74,12 +75,27 @@ def sample_model(table, formula="y ~ x + TimeEffects", **keywords):
 
 
 def wage_model(formula="lwage ~ union + TimeEffects", **keywords):
-    return qp.PanelQuantileModel.from_formula(
-        formula, qp.datasets.load_wage_panel(), "nr", "year", **keywords
-    )
+    return qp.PanelQuantileModel.from_formula(formula, qp.datasets.load_wage_panel(), "nr", "year", **keywords)
 
 
 def ends(result, name="b1"):
     """The outer bounds of one coefficient."""
     intervals = result.project(name).intervals
     return intervals[0][0], intervals[-1][1]
+
+
+def quietly(function, *arguments, **keywords):
+    """Call something whose warning, if it comes, is not the point of the test."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qp.QPanelWarning)
+        return function(*arguments, **keywords)
+
+
+def covers(outer, inner, tolerance=1e-7):
+    """Whether each of the intervals `inner` lies within one of `outer`."""
+    return all(any(a - tolerance <= low and high <= b + tolerance for a, b in outer) for low, high in inner)
+
+
+def assert_intervals(found, expected):
+    assert len(found) == len(expected), (found, expected)
+    np.testing.assert_allclose(found, expected, atol=1e-9)

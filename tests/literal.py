@@ -150,8 +150,7 @@ def loading_residuals(path, b0, targets):
     stacked = residuals(path, b0)
     for b1, r in targets:
         stacked = [
-            row + [value / exact(r) for value in new]
-            for row, new in zip(stacked, residuals(path, b1), strict=True)
+            row + [value / exact(r) for value in new] for row, new in zip(stacked, residuals(path, b1), strict=True)
         ]
     return stacked
 
@@ -169,12 +168,7 @@ def tie_lines(law):
             lead = next((value for value in normal if value), None)
             if lead:
                 for later, earlier in itertools.product(path["y"], repeat=2):
-                    lines.add(
-                        (
-                            tuple(value / lead for value in normal),
-                            (exact(later[t]) - exact(earlier[s])) / lead,
-                        )
-                    )
+                    lines.add((tuple(value / lead for value in normal), (exact(later[t]) - exact(earlier[s])) / lead))
     return sorted(lines)
 
 

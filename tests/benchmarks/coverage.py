@@ -80,9 +80,7 @@ def inferences(model, q, seed):
     space = formulation.space
     target = Target(criterion, formulation, Polyhedron.whole(space.dimension))
     reference = space.locate([1.0, 0.0][: space.dimension])
-    return space, {
-        method: Inference(target, model._source, reference, method, seed, None) for method in METHODS
-    }
+    return space, {method: Inference(target, model._source, reference, method, seed, None) for method in METHODS}
 
 
 def point(multiple, half, dimension):
@@ -97,14 +95,10 @@ def experiment(design, n, q, draws, half, widths=20):
         model = draw(design, n, q, seed)
         space, methods = inferences(model, q, seed)
         fit = model.fit(q, criterion=qp.Pairwise(), tol=0.01) if seed < widths else None
-        false_model = (
-            inferences(draw(design, n, q, seed, trend=1.5 * half), q, seed)[1] if seed < 2 * widths else None
-        )
+        false_model = inferences(draw(design, n, q, seed, trend=1.5 * half), q, seed)[1] if seed < 2 * widths else None
         for method, inference in methods.items():
             problem = inference.confidence_problem(0.05)
-            lower, upper, false = (
-                admits(problem, space.locate(point(k, half, space.dimension))) for k in (-1, 1, 1.5)
-            )
+            lower, upper, false = (admits(problem, space.locate(point(k, half, space.dimension))) for k in (-1, 1, 1.5))
             row = {"method": method, "lower": lower, "upper": upper, "power": not false}
             row["test_size"] = not (lower or upper) and inference.specification_test(settings).pvalue <= 0.05
             if fit is not None:
@@ -134,9 +128,7 @@ def main(draws=500, path=None):
     print("\nLeast coverage:", table["coverage"].groupby("method").min().to_dict())
     added = (table["width"] - table["estimate"]).unstack()
     share = (added["bootstrap"] / added["finite-sample"])[np.isfinite(added["finite-sample"])]
-    print(
-        f"Width that the bootstrap adds, as a share of the finite-sample method's, in the median design: {share.median():.2f}"
-    )
+    print(f"Bootstrap's added width over the finite-sample method's, median design: {share.median():.2f}")
 
 
 if __name__ == "__main__":

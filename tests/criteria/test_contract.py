@@ -1,0 +1,93 @@
+"""What every criterion owes, a user's own included."""
+
+import pickle
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import qpanel as qp
+from tests import literal
+from tests.helpers import CASES, case_model, covers, ends, law_model, random_law
+
+
+@dataclass(frozen=True)
+class RangesMeet(qp.Criterion):
+    def value(self, residuals):
+        gap = residuals.values.max(axis=0).min() - residuals.values.min(axis=0).max()
+        return min(gap + residuals.tolerance, 0.0)
+
+
+CRITERIA = [
+    qp.FiniteDual(),
+    qp.FiniteDual("HIGHS"),
+    qp.Pairwise(),
+    qp.Crossing(),
+    qp.SupportOverlap(),
+    qp.Histogram(3),
+    qp.Sieve(2),
+    RangesMeet(),
+]
+
+
+@pytest.mark.parametrize("criterion", CRITERIA, ids=repr)
+@pytest.mark.parametrize("name", ["crossing is not sharp", "a point and an interval"])
+def test_contract(criterion, name):
+    model = case_model(name)
+    result = model.fit(criterion=criterion, tol=0.02)
+    projection = result.project("b1")
+    assert covers(projection.intervals, literal.scalar_set(CASES[name]["law"], 0.5))
+    assert covers(projection.intervals, projection.inside)
+    assert result.kind == "outer" or isinstance(criterion, qp.FiniteDual | qp.Pairwise)
+    assert all(result.contains([end]) for interval in projection.inside for end in interval)
+    for b in np.linspace(-9.03, 9.03, 13):
+        evaluation = model.evaluate([b], criterion=criterion)
+        assert evaluation.value <= 0
+        assert evaluation.feasible == (evaluation.value == 0) == (evaluation.misfit == 0) == result.contains([b])
+        assert evaluation.feasible or not covers(projection.inside, [(b, b)])
+        assert not evaluation.feasible or covers(projection.intervals, [(b, b)])
+        assert evaluation.certificate is None or evaluation.certificate.verify()
+    assert criterion.describe() in str(result.summary())
+    assert result.plot().get_xlabel()
+    assert pickle.loads(pickle.dumps(result)).bounds().equals(result.bounds())
+
+
+@pytest.mark.parametrize(
+    ("criterion", "test"),
+    [
+        (qp.Pairwise(), literal.pairs_feasible),
+        (qp.Crossing(), literal.crossings_hold),
+        (qp.SupportOverlap(), literal.supports_overlap),
+    ],
+)
+@pytest.mark.parametrize("q", [0.25, 0.5, 0.8])
+def test_screens_equal_their_definitions(criterion, test, q):
+    rng = np.random.default_rng(int(100 * q))
+    for periods in (2, 2, 3):
+        law = random_law(rng, periods, outcomes=5)
+        result = law_model(law).fit(q, criterion=criterion)
+        assert result.project("b1").intervals == literal.scalar_set(law, q, test)
+
+
+def test_a_users_set_is_labelled_sampled():
+    result = case_model("two points").fit(criterion=RangesMeet())
+    assert ends(result) == pytest.approx((-1, 1), abs=1e-3)
+    assert result.status == "sampled"
+    assert set(result.tidy()["lower_status"]) == {"sampled"}
+    assert "not certified" in " ".join(result.summary().notes)
+
+
+def test_a_users_criterion_in_two_coefficients():
+    result = case_model("binary diamond at 0.5").fit(criterion=RangesMeet(), tol=0.01)
+    np.testing.assert_allclose(result.bounds()[["lower", "upper"]], [[0, 2], [-3, -1]], atol=0.1)
+    assert result.project("b1", "b2").area == pytest.approx(2, rel=0.1)
+    assert result.plot().get_legend() is not None
+
+
+def test_a_criterion_that_returns_a_truth_value_is_refused():
+    class Wrong(qp.Criterion):
+        def value(self, residuals):
+            return True
+
+    with pytest.raises(qp.QPanelError, match="must return zero"):
+        case_model("two points").fit(criterion=Wrong())

@@ -1,0 +1,172 @@
+import numpy as np
+import pytest
+
+import qpanel as qp
+from tests import literal
+from tests.helpers import (
+    CASES,
+    case_model,
+    covers,
+    law_model,
+    law_table,
+    normal_panel,
+    quietly,
+    random_law,
+    sample_model,
+)
+
+LAW = CASES["loading"]["law"]
+
+
+def stacked(path, b, targets):
+    z = literal.loading_residuals(path, b[:1], [([b[1 + 2 * i]], b[2 + 2 * i]) for i in range(len(targets))])
+    return z, path["w"], np.repeat([0.5, *targets], len(path["x"]))
+
+
+@pytest.mark.parametrize("targets", [[0.25], [0.75], [0.9, 0.3]], ids=str)
+def test_values_equal_the_literal_program_with_and_without_the_order_reduction(targets):
+    rng, decisions = np.random.default_rng(len(targets) + int(100 * targets[0])), set()
+    for _ in range(14):
+        (path,) = random_law(rng, 2, outcomes=12, spread=3)
+        path["y"] = (np.array(path["y"]) + np.array(path["y"])[:, :1] + 7).tolist()
+        b = [
+            0,
+            *(
+                value
+                for q in targets
+                for value in (rng.integers(-1, 2) / 2, 1 + np.sign(q - 0.5) * rng.choice([0, 0.25, 0.5]))
+            ),
+        ]
+        expected = literal.delta(*stacked(path, b, targets))
+        for reduce in (True, False):
+            evaluation = law_model([path]).evaluate(b, targets, criterion=qp.LoadingDual(order_reduction=reduce))
+            assert evaluation.feasible == (expected > -1e-10)
+        assert evaluation.value == pytest.approx(expected, abs=1e-9)
+        assert evaluation.certificate.verify()
+        decisions.add(evaluation.feasible)
+    assert False in decisions and (True in decisions or len(targets) > 1)
+
+
+@pytest.mark.parametrize(
+    ("base", "test"),
+    [
+        (qp.SupportOverlap(), literal.supports_overlap),
+        (qp.Crossing(), literal.crossings_hold),
+        (qp.Pairwise(), literal.pairs_feasible),
+    ],
+)
+def test_the_cascade_equals_its_definitions(base, test):
+    rng, model, decisions = np.random.default_rng(0), case_model("loading"), set()
+    for _ in range(14):
+        b = [rng.integers(-6, 12) / 2, rng.integers(-6, 12) / 2, rng.choice([0.25, 0.5, 1, 1.25, 2, 4])]
+        evaluation = model.evaluate(b, 0.75, criterion=qp.LoadingDual(base))
+        assert evaluation.feasible == all(test(*stacked(path, b, [0.75])) for path in LAW)
+        assert evaluation.feasible or evaluation.certificate.verify()
+        decisions.add(evaluation.feasible)
+    assert not all(decisions)
+
+
+@pytest.mark.parametrize(
+    "base", [qp.SupportOverlap(), qp.Crossing(), qp.Pairwise(), qp.Histogram(3), qp.Sieve(2)], ids=repr
+)
+def test_every_base_gives_an_outer_slice(base):
+    result = quietly(
+        case_model("loading").fit,
+        0.75,
+        criterion=qp.LoadingDual(base),
+        region={"b0": 1, "b1": 1.5},
+        tol=0.1,
+        time_limit=4,
+    )
+    assert covers(result.project("r").intervals, [(1, 22 / 9)])
+    assert result.kind == "outer"
+    assert result.contains([1, 1.5, 1.25])
+
+
+@pytest.mark.parametrize("q", [0.1, 0.25, 0.6, 0.75])
+@pytest.mark.parametrize("persistence", [1.0, 0.5, 0.0])
+def test_the_true_parameter_is_inside(q, persistence):
+    example = qp.simulation.loading(q, persistence=persistence)
+    assert example.model().evaluate(example.beta, q, criterion=qp.LoadingDual()).feasible
+
+
+def test_the_joint_set_brackets_the_literal_one_and_lies_in_both_single_sets():
+    result = quietly(case_model("loading").fit, 0.75, criterion=qp.LoadingDual(), tol=0.02, time_limit=8)
+    assert result.param_names == ["b0[x1]", "b1[x1]", "r"]
+    for name, q in (("b0", 0.5), ("b1", 0.75)):
+        assert covers(literal.scalar_set(LAW, q), result.project(name).intervals)
+    bracket, rng = result._record.bracket, np.random.default_rng(1)
+    proved = [bracket.space.report(piece.centre) for piece in bracket.proved if piece.deepest()[0] > 1e-5][:25]
+    assert proved
+    assert all(literal.feasible(*stacked(path, b.round(11).tolist(), [0.75])) for b in proved for path in LAW)
+    for b in rng.uniform([-1, -1, 0.8], [3.5, 3.5, 3], (60, 3)):
+        assert result.distance(b) == 0 or not all(literal.feasible(*stacked(path, b.tolist(), [0.75])) for path in LAW)
+    comparison = result.compare_single_quantiles()
+    assert comparison.tidy()[["alone_lower", "alone_upper"]].to_numpy().tolist() == [
+        list(literal.scalar_set(LAW, q)[0]) for q in (0.5, 0.75)
+    ]
+    assert len(comparison.plot().get_yticks()) == 4
+    assert (result.plot().get_xlabel(), result.project("b1", "r").names) == ("b1[x1]", ("b1[x1]", "r"))
+
+
+def test_a_boundary_that_curves_is_drawn_curved():
+    # One outcome vector forces equal residuals, so 3 - b0 = (3 - b1) / r along the whole set.
+    law = [{"x": [[1], [1]], "y": [[3, 3]], "w": [1]}]
+    result = quietly(law_model(law).fit, 0.75, criterion=qp.LoadingDual(), region={"b1": 1, "r": (1, 4)})
+    corners = np.vstack(result.project("b0", "r").polygons)
+    assert len(corners) > 20
+    np.testing.assert_allclose(corners[:, 0], 3 - 2 / corners[:, 1], atol=1e-6)
+    assert result.bounds({"b0": 1, "r": -0.5}).iloc[0, :2].tolist() == pytest.approx([0.5, 1], abs=1e-3)
+
+
+def test_an_absorbed_direction_moves_both_slopes_by_the_loading():
+    table = law_table(LAW)
+    table["x2"] = table["id"] // 18 + 1.0
+    model, criterion = law_model(table), qp.LoadingDual()
+    for r, fits in ((1.25, True), (3, False)):
+        for c in (0, 2.5):
+            assert model.evaluate([1, -c, 1.5, -r * c, r], 0.75, criterion=criterion).feasible == fits
+    assert not model.evaluate([1, 5, 1.5, 0, 1.25], 0.75, criterion=criterion).feasible
+    with pytest.warns(qp.QPanelWarning, match="'x2' never changes"):
+        result = model.fit(0.75, criterion=qp.LoadingDual(qp.Crossing()), tol=0.2, time_limit=3)
+    assert result.bounds().loc[["b0[x2]", "b1[x2]"], "upper"].tolist() == [np.inf, np.inf]
+
+
+def test_with_an_intercept_the_outcomes_origin_is_absorbed():
+    table, criterion = law_table(LAW), qp.LoadingDual(intercept=True)
+    moved = law_model(table.assign(y=table["y"] + 1e6))
+    for r, fits in ((1.25, True), (3, False)):
+        assert law_model(table).evaluate([1, 1.5, r, 0], 0.75, criterion=criterion).feasible == fits
+        assert moved.evaluate([1, 1.5, r, 1e6 * (1 - r)], 0.75, criterion=criterion).feasible == fits
+
+
+@pytest.mark.parametrize("regressor", ["binary", "continuous"])
+def test_a_sample_with_pooled_cells_holds_a_location_shift(regressor):
+    model = sample_model(normal_panel(0, 400, 4 if regressor == "binary" else 2, regressor=regressor), "y ~ x")
+    criterion = qp.LoadingDual(qp.Crossing(), intercept=True)
+    result = quietly(model.fit, 0.75, criterion=criterion, tol=0.1, time_limit=4)
+    assert result.distance([1, 1, 1, 0.6745]) == 0
+    assert np.isfinite(result.bounds().loc["b0[x]", ["lower", "upper"]]).all()
+    assert quietly(result.confidence_set).contains([1, 1, 1, 0.6745])
+
+
+def test_a_bound_that_only_the_range_of_r_sets_is_marked():
+    result = case_model("loading").fit(0.75, criterion=qp.LoadingDual(), region={"b0": 1, "b1": 1.5, "r": (0.5, 2)})
+    assert result.tidy().set_index("coefficient").loc["r", ["lower_status", "upper_status"]].tolist() == [
+        "finite",
+        "region",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"q": 0.5}, "other than 0.5"),
+        ({"q": [0.75, 0.75]}, "repeat"),
+        ({"q": 0.75, "region": {"r": (0, 2)}}, "above zero"),
+        ({"q": 0.75, "region": {"r": (-1, 2)}}, "above zero"),
+    ],
+)
+def test_refusals(keywords, message):
+    with pytest.raises(qp.QPanelError, match=message):
+        case_model("loading").fit(criterion=qp.LoadingDual(), **keywords)
