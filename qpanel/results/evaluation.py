@@ -7,6 +7,7 @@ import pandas as pd
 
 from qpanel._typing import Floats
 from qpanel.criteria.base import Criterion, stack_misfits
+from qpanel.criteria.checks import Check
 from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.pairwise import Pairwise
 from qpanel.criteria.residuals import Residuals
@@ -16,6 +17,7 @@ from qpanel.results.certificate import Certificate, certify, screen_proof
 from qpanel.search.target import Target, failing_check
 
 CASCADE: dict[str, Criterion] = {"support": SupportOverlap(), "crossing": Crossing(), "pairwise": Pairwise()}
+_TINY = 200
 _SMALL = 600  # residuals; up to here a program is cheap enough to solve unasked
 
 
@@ -25,6 +27,18 @@ class Evaluation:
     def __init__(self, target: Target, point: Floats) -> None:
         self._target, self._point = target, point
         self._feasible = target.admits(point)
+        # That passing the closed form is enough is checked but not proved, so a program confirms it where cheap.
+        if self._feasible and self._size <= _TINY:
+            self._feasible = not any(check.refutes(point) for checks in self._witnesses for check in checks)
+
+    @property
+    def _size(self) -> int:
+        return sum(stack.y.size for stack in self._target.formulation.stacks)
+
+    @cached_property
+    def _witnesses(self) -> list[list[Check]]:
+        pairs = zip(self._target.formulation.stacks, self._target.conditions or [], strict=False)
+        return [self._target.criterion.witnesses(*pair) for pair in pairs]
 
     @property
     def feasible(self) -> bool:
@@ -73,10 +87,9 @@ class Evaluation:
     def certificate(self) -> Certificate | None:
         """The evidence. There is none for a criterion without programs that passes, or for a user's own."""
         target, point, problem = self._target, self._point, self._target.problem
-        if problem is None or target.conditions is None:
+        if problem is None:
             return None
-        stacks = target.formulation.stacks
-        witnesses = [target.criterion.witnesses(*pair) for pair in zip(stacks, target.conditions, strict=True)]
+        stacks, witnesses = target.formulation.stacks, self._witnesses
         if self.feasible:
             proofs = [check.proof(point, True) for checks in witnesses for check in checks]
             return certify(proofs, target.formulation, point) if proofs else None
@@ -96,6 +109,5 @@ class Evaluation:
     def __repr__(self) -> str:
         if self.feasible:
             return "Evaluation(feasible=True, value=0, misfit=0)"
-        small = sum(stack.y.size for stack in self._target.formulation.stacks) <= _SMALL
-        numbers = f", value={self.value:.6g}, misfit={self.misfit:.6g}" if small else ""
+        numbers = f", value={self.value:.6g}, misfit={self.misfit:.6g}" if self._size <= _SMALL else ""
         return f"Evaluation(feasible=False{numbers}, stage={self.stage!r})"

@@ -1,0 +1,201 @@
+"""The cases of the speed benchmark. Each returns rows of one table."""
+
+import resource
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+import qpanel as qp
+from tests import literal
+from tests.helpers import case_model, long_table, normal_panel, sample_model, wage_model
+
+CASES = {}
+
+
+def case(function):
+    CASES[function.__name__] = function
+    return function
+
+
+def timed(function, repeats=1):
+    """The least time over `repeats`, and the last answer."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        answer = function()
+        times.append(time.perf_counter() - start)
+    return min(times), answer
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def row(name, seconds, peak, against=None, reference=None, note=""):
+    ratio = f"{seconds / reference:.3g}" if reference else None
+    return {
+        "case": name,
+        "seconds": f"{seconds:.3g}",
+        "against": against,
+        "ratio": ratio,
+        "peak MB": peak,
+        "note": note,
+    }
+
+
+def undecided(result, name):
+    """The share of a coefficient's outer width that its attained range lacks."""
+    lower, upper, low, high = result.bounds().loc[name]
+    return 1.0 if np.isnan(low) else 1 - (high - low) / (upper - lower)
+
+
+def quantreg(y, x, q):
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    return timed(lambda: QuantReg(y, x).fit(q))[0]
+
+
+def literal_dual(z, q=0.5):
+    """The time of one solve of the paper's dual through CVXPY, with the faster of Clarabel and HiGHS."""
+    import cvxpy as cp
+
+    scores, n_anchors = literal.score_matrix(z, q)
+
+    def solve(solver):
+        best, multipliers = cp.Variable(len(z)), cp.Variable(scores.shape[1], nonneg=True)
+        epigraph = best[np.repeat(np.arange(len(z)), n_anchors)] >= scores @ multipliers
+        cp.Problem(cp.Minimize(cp.sum(best) / len(z)), [epigraph, cp.sum(multipliers) <= 1]).solve(solver=solver)
+
+    return min(timed(lambda solver=solver: solve(solver))[0] for solver in ("HIGHS", "CLARABEL"))
+
+
+def one_cell(periods):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(200, 1)) + rng.normal(size=(200, periods))
+    return y, long_table(y=y, x=np.arange(periods) == 1)
+
+
+@case
+def million_units():
+    large, small = normal_panel(0, 1_000_000, 2), normal_panel(0, 100_000, 2)
+    times = {
+        (n, q): timed(lambda t=table, q=q: sample_model(t).fit(q), 2)[0]
+        for n, table in ((1, small), (10, large))
+        for q in (0.25, 0.5)
+    }
+    peak, x = peak_megabytes(), large[["x", "t"]].assign(constant=1).astype(float)
+    rows = [
+        row(f"1,000,000 units, q = {q}", times[10, q], peak, "QuantReg", quantreg(large["y"], x, q))
+        for q in (0.25, 0.5)
+    ]
+    return [*rows, row("1,000,000 units, q = 0.5", times[10, 0.5], peak, "100,000 units", times[1, 0.5])]
+
+
+@case
+def one_cell_against_the_literal_dual():
+    qp.simulation.pairwise_counterexample().model().fit()  # loads CVXPY before anything is timed
+    rows = []
+    for periods in (2, 3):
+        y, table = one_cell(periods)
+        model = sample_model(table, "y ~ x")
+        # Just inside the pairwise set's end, where no screen decides and coarse programs help least.
+        b = 0.98 * model.fit().bounds().iloc[0, 1]
+        seconds, peak = timed(lambda m=model, b=b: m.evaluate([b], criterion=qp.FiniteDual()), 3)[0], peak_megabytes()
+        whole = timed(model.fit, 5)[0]
+        reference = literal_dual(y - b * (np.arange(periods) == 1))
+        rows.append(row(f"membership, 200 units, T = {periods}", seconds, peak, "one literal solve", reference))
+        rows += [row("whole interval, 200 units, T = 2", whole, peak, "one literal solve", reference)] * (periods == 2)
+    return rows
+
+
+@case
+def wage_panel():
+    data = qp.datasets.load_wage_panel()
+    seconds, summary = timed(lambda: wage_model().fit(), 3)[0], timed(lambda: wage_model().fit().summary())[0]
+    peak, x = (
+        peak_megabytes(),
+        pd.get_dummies(data[["union", "nr", "year"]], columns=["nr", "year"], dtype=float).iloc[:, :-1],
+    )
+    return [
+        row("wage panel, default fit", seconds, peak, "QuantReg, unit dummies", quantreg(data["lwage"], x, 0.5)),
+        row("wage panel, fit and summary", summary, peak, "the fit alone", seconds),
+    ]
+
+
+@case
+def growth():
+    def fit(periods, k, n=20_000):
+        rng = np.random.default_rng(0)
+        x = rng.integers(0, 2, (k, n, periods))
+        table = long_table(
+            y=x.sum(axis=0) + rng.normal(size=(n, 1)) + rng.normal(size=(n, periods)),
+            **{f"x{j}": x[j] for j in range(k)},
+        )
+        formula = f"y ~ {' + '.join(f'x{j}' for j in range(k))} + TimeEffects"
+        return timed(lambda: sample_model(table, formula).fit())[0]
+
+    base = min(fit(2, 1) for _ in range(3))
+    sizes = [(4, 1), (8, 1), (2, 2), (2, 4)]
+    return [
+        row(f"20,000 units, T = {t}, {k} dummies", fit(t, k), peak_megabytes(), "T = 2, 1 dummy", base)
+        for t, k in sizes
+    ]
+
+
+def bracketed(name, fit, coefficients):
+    seconds, result = timed(fit)
+    note = f"{result.status}, {max(undecided(result, coefficient) for coefficient in coefficients):.1%} undecided"
+    return [row(name, seconds, peak_megabytes(), note=note)]
+
+
+@case
+def sharp_three_periods():
+    model = sample_model(normal_panel(0, 400, 3))
+    return bracketed(
+        "sharp, T = 3, 400 units, 50 s", lambda: model.fit(criterion=qp.FiniteDual(), time_limit=50), ["x"]
+    )
+
+
+@case
+def sharp_wage_panel():
+    return bracketed("wage panel, FiniteDual", lambda: wage_model().fit(criterion=qp.FiniteDual()), ["union"])
+
+
+@case
+def continuous_regressors():
+    data, rng = qp.datasets.load_airfare(), np.random.default_rng(0)
+    airfare = qp.PanelQuantileModel.from_formula("lfare ~ concen + TimeEffects", data, "id", "year")
+    x, z, d = *rng.normal(size=(2, 5000, 4)), rng.integers(0, 2, (5000, 4))
+    table = long_table(y=x - z + d + rng.normal(size=(5000, 1)) + rng.normal(size=(5000, 4)), x=x, z=z, d=d)
+    return [
+        *bracketed("airfare, default fit", airfare.fit, ["concen"]),
+        *bracketed(
+            "1 continuous, T = 2, 4,000 units",
+            sample_model(normal_panel(0, 4000, 2, regressor="continuous")).fit,
+            ["x"],
+        ),
+        *bracketed(
+            "2 continuous, 1 dummy, T = 4, 5,000 units", sample_model(table, "y ~ x + z + d + TimeEffects").fit, "xzd"
+        ),
+    ]
+
+
+@case
+def loading_model():
+    model = case_model("loading")
+    return bracketed(
+        "loading, 3 parameters", lambda: model.fit(0.75, criterion=qp.LoadingDual()), ["b0[x1]", "b1[x1]", "r"]
+    )
+
+
+@case
+def import_time():
+    def load(modules):
+        return timed(lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 3)[0]
+
+    return [
+        row("import qpanel", load("qpanel"), None, "with CVXPY and pyplot", load("qpanel, cvxpy, matplotlib.pyplot"))
+    ]
