@@ -65,10 +65,10 @@ class Histogram(Criterion):
             refuse_large_program(entries, f"{self.describe()} on {stack.width} residuals a unit", LOWER_RESOLUTION)
         screens = []
         plain = np.flatnonzero(stack.gauges == PLAIN)
-        if self.center and (len(plain) == 2 or stack.keeps_order):
+        if self.center and len(plain) and (len(plain) == 2 or stack.keeps_order):
             # Centred shifts sum to zero. Past this gap one period lies wholly above `loc` and another below.
             furthest = float(np.abs(stack.y[:, plain] - self._map(stack.scale)[0]).max())
-            gap = 2 * (len(plain) + 1) * furthest + 1 if len(plain) else 0.0
+            gap = 2 * (len(plain) + 1) * furthest + 1
             screens = [
                 replace(screen, allowance=gap)
                 for screen in all_orders(stack, None, lambda s, t: False)

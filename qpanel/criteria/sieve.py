@@ -79,9 +79,11 @@ class Sieve(Criterion):
         ]
 
     def _conditions(self, stack: Stack, check: Check) -> Conditions:
-        # Two linear multipliers already separate disjoint supports, so every resolution implies their overlap.
+        # Two linear multipliers already separate disjoint supports, unless the lower one has the higher level.
+        overlaps = all_orders(stack, None, lambda s, t: False)
+        implied = [screen for screen in overlaps if stack.levels[screen.first] <= stack.levels[screen.second]]
         pairwise = all_orders(stack, Tariff.pairwise, lambda s, t: True) if is_closed_form(stack) else None
-        return Conditions(all_orders(stack, None, lambda s, t: False), [check], pairwise)
+        return Conditions(implied, [check], pairwise)
 
     def _value(self, checks: list["_HatCheck"], shares: Floats, point: Floats) -> float:
         windows = [check.window(point) for check in checks]

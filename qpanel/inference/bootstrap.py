@@ -40,38 +40,42 @@ class Bootstrap:
         """Study each screen just past its own boundary, with the varying coefficients at `reference`."""
         rng, panel = np.random.default_rng(seed), formulation.design.panel
         groups = _groups(formulation.design, np.arange(panel.n_units) if clusters is None else clusters, rng)
-        multipliers = rng.standard_normal((int(groups.max()) + 1, DRAWS), dtype=np.float32)
+        multipliers = rng.integers(0, 2, (int(groups.max()) + 1, DRAWS), dtype=np.int8) * np.float32(2) - 1
         orders = _at_boundary(problem.screens, reference, problem.tolerance)
         _, best_u, best_v = least_prices(orders, problem.tolerance)
         draws, (error, size, freedom) = np.empty((DRAWS, len(orders))), np.full((3, len(orders)), np.inf)
         for j, (screen, order) in enumerate(zip(problem.screens, orders, strict=True)):
             units, weights = (panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]], order.weights)
-            prices, kinds = _price_table(order, (best_u[j], best_v[j]), problem.tolerance)
+            prices, kinds, places = _price_table(order, (best_u[j], best_v[j]), problem.tolerance)
             means, size[j] = np.bincount(kinds, weights) @ prices, 1 / (weights @ weights)
             present, group = np.unique(groups[units], return_inverse=True)
             sums = sparse.csr_array((weights, (group, kinds))) @ (prices - means)
             variances = (sums**2).sum(axis=0)
-            slackness = np.maximum(means - 1 - _selection(size[j]) * np.sqrt(variances), 0)
+            # The noise that makes a screen reject also makes its other thresholds look slack. That moves the
+            # critical value only where screens are few, so there the thresholds are dropped later.
+            cutoff = _selection(size[j]) + 5 / len(orders)
+            slackness = np.maximum(means - 1 - cutoff * np.sqrt(variances), 0)
             kept = (slackness <= _FADE * np.sqrt(variances) + 1e-9) | (means == means.min())
             # Where a mean falls short of one, the dearest price that could be missing restores the null.
             extra = (np.maximum(1 - means, 0) * np.maximum(order.tariff.top - 1 - means, 0))[kept] / size[j]
             extra += ((order.tariff.top - 2) / size[j]) ** 2 / 2  # far from the median, a small cell may lack them all
             shortfalls = sums[:, kept].T.astype(np.float32) @ multipliers[present]
             shortfalls = shortfalls + np.outer(np.sqrt(extra), rng.standard_normal(DRAWS)) - slackness[kept, None]
+            shortfalls += np.maximum(_between_thresholds(order, sums[:, kept], places[:, kept]), 1 / size[j])[:, None]
             error[j] = max(math.sqrt((variances[kept] + extra).max()), 1 / size[j])
             draws[:, j] = shortfalls.max(axis=0) / error[j]
             if clusters is not None:
                 shares = np.bincount(np.unique(clusters[units], return_inverse=True)[1], weights)
                 freedom[j] = 1 / (shares @ shares) - 1
-        handicap = np.minimum(0.25 * np.log(size / size.min()), 0.6)
+        handicap = np.minimum(0.4 * np.log(size / size.min()), 1.0)
         return cls(problem, draws - handicap, error, size, freedom, handicap)
 
     def allowance(self, critical: float) -> Floats:
-        """Each screen's slack at a critical value, widened for few clusters and by one unit for discreteness."""
+        """Each screen's slack at a critical value, widened where clusters are few."""
         widened = -special.stdtrit(
             np.clip(self.freedom, 0.5, 1e9), special.ndtr(-np.maximum(critical + self.handicap, 0))
         )
-        return np.where(self.freedom < 0.5, 1.0, np.minimum(self.error * widened + 1 / self.size, 1.0))
+        return np.where(self.freedom < 0.5, 1.0, np.minimum(self.error * widened, 1.0))
 
     def pvalue(self, critical: float) -> float:
         return float(1 + (self.draws.max(axis=1) >= critical).sum()) / (DRAWS + 1)
@@ -113,14 +117,32 @@ def _selection(size: Floats | float) -> Floats:
     return np.sqrt(np.log(np.maximum(size, 20)))
 
 
-def _price_table(order: Order, best: tuple[float, float], tolerance: float) -> tuple[Floats, Ints]:
-    """Prices by kind of unit and pair of thresholds, on a grid of quantiles that holds `best`; and each unit's kind."""
+def _price_table(order: Order, best: tuple[float, float], tolerance: float) -> tuple[Floats, Ints, Ints]:
+    """Prices by kind of unit and pair of thresholds, on a grid that holds `best`; each unit's kind; the pairs' places."""
     grid = np.unique(np.r_[np.quantile(order.first, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"), best])
-    u, v = (grid, grid) if order.tariff.single else (grid[side] for side in np.triu_indices(len(grid)))
+    places = np.array([np.arange(len(grid))] * 2 if order.tariff.single else np.triu_indices(len(grid)))
     second = lowered(order.second, tolerance)
     kinds = combine(grid.searchsorted(order.first), grid.searchsorted(second), (second <= order.first) * 1)
     examples = first_of_each(kinds)
-    return replace(order, first=order.first[examples], second=order.second[examples]).prices(u, v, tolerance), kinds
+    typical = replace(order, first=order.first[examples], second=order.second[examples])
+    return typical.prices(grid[places[0]], grid[places[1]], tolerance), kinds, places
+
+
+def _between_thresholds(order: Order, sums: Floats, places: Ints) -> Floats:
+    """How much the thresholds between the grid's add to each pair's shortfall, where its neighbours bind too.
+
+    A random walk's maximum exceeds that on a grid by about 0.58 standard deviations of one step of the grid.
+    """
+    gram = sums.T @ sums
+    steps = np.sqrt(np.maximum(np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram, 0))
+    along_u, along_v = (np.subtract.outer(side, side) for side in places)
+
+    def mean_step(u: int, v: int) -> Floats:
+        neighbours = ((along_u == u) & (along_v == v)) | ((along_u == -u) & (along_v == -v))
+        return (steps * neighbours).sum(axis=1) / np.maximum(neighbours.sum(axis=1), 1)
+
+    finer = 1 - math.sqrt(min(_THRESHOLDS / max(len(np.unique(order.first)) - 1, 1), 1))
+    return 0.5826 * finer * np.maximum(mean_step(1, 0) + mean_step(0, 1), mean_step(1, 1))
 
 
 def _groups(design: Design, clusters: Ints, rng: np.random.Generator) -> Ints:

@@ -68,7 +68,7 @@ class End:
         """Work on the furthest undecided part; every other time, try a point on the way to it instead."""
         tree = self.tree
         node = highest(tree.open, self.goal)
-        if node is None or (not node.stuck and tree.prepare(node)):
+        if node is None or self.gap == 0 or (not node.stuck and tree.prepare(node)):
             return
         vertex = node.top(self.goal)[1]
         if vertex is None:

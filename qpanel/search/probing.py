@@ -74,6 +74,8 @@ class Prober:
 
     def examine(self, point: Floats, effort: Effort) -> Finding:
         """The first check that fails at `point`, or the region in which all hold."""
+        if not np.isfinite(point).all():  # every comparison with NaN is false, which would read as a fit
+            return Finding(None, Polyhedron.whole(len(point)))
         failure = self.known_failure(point)
         if failure is not None:
             self.reused += 1

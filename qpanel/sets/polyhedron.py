@@ -49,6 +49,8 @@ class Polyhedron:
 
     def merged(self) -> "Polyhedron":
         """The same set, with only the tightest of the constraints that share a normal."""
+        if np.isnan(self.bounds).any() or not np.isfinite(self.normals).all():
+            raise SolverError("A constraint of the search is not a number. Try rescaling the data.")
         order = np.lexsort((self.bounds, *self.normals.T))
         normals, bounds = self.normals[order], self.bounds[order]
         keep = np.r_[True, (normals[1:] != normals[:-1]).any(axis=1)][: len(bounds)]

@@ -21,7 +21,7 @@ from qpanel.sets.polyhedron import Polyhedron
 from tests import literal
 from tests.helpers import long_table, sample_model
 
-DESIGNS = ["two points", "copula", "counts", "heavy tails", "unbalanced", "continuous"]
+DESIGNS = ["two points", "copula", "counts", "heavy tails", "unbalanced", "continuous", "plateau"]
 METHODS = ["bootstrap", "finite-sample"]
 COUNTS = np.array([0.35, 0.3, 0.2, 0.15])
 
@@ -30,6 +30,8 @@ def residuals(design, rng, n, periods, q):
     """Effect plus error. The periods are exchangeable, so the true set is symmetric about the slope."""
     if design == "two points":
         return np.tile(rng.random((n, 1)) >= q, periods) * 1.0
+    if design == "plateau":  # at the ends, a whole range of thresholds binds
+        return np.tile(rng.random((n, 1)), periods)
     if design == "counts":
         return rng.choice(4, (n, periods), p=COUNTS) + rng.integers(0, 2, (n, 1)) * 1.0
     if design == "heavy tails":
@@ -43,6 +45,8 @@ def half_width(design, q):
     """How far the true set reaches: from the literal program on a finite law, or else from a million units."""
     if design == "two points":
         return 1.0
+    if design == "plateau" and q == 0.5:
+        return 0.5
     if design == "counts":
         draws = list(itertools.product(range(4), range(4), range(2)))
         path = {
@@ -63,7 +67,7 @@ def draw(design, n, q, seed, trend=0.0):
     x = np.tile(np.arange(periods) > 0, (n, 1)) * 1.0
     if design == "continuous":
         x = rng.beta(0.3, 0.3, (n, periods))
-    elif design != "two points" or trend:
+    elif design not in ("two points", "plateau") or trend:
         x[: n // 2] = 0
     y = x + residuals(design, rng, n, periods, q)
     y[: n // 2, 1:] += trend
@@ -120,8 +124,11 @@ def experiment(design, n, q, draws, half, widths=20):
 
 def main(draws=500, path=None):
     grid = itertools.product(DESIGNS[::-1], (5000, 500, 50), (0.25, 0.5, 0.9))
-    jobs = [delayed(experiment)(design, n, q, int(draws), half_width(design, q)) for design, n, q in grid]
-    table = pd.concat(Parallel(-1)(jobs)).set_index(["design", "n", "q", "method"]).sort_index()
+    jobs = [
+        delayed(experiment)(design, n, q, int(draws), half_width(design, q), 8 if design == "continuous" else 20)
+        for design, n, q in grid
+    ]
+    table = pd.concat(Parallel(-1, verbose=10)(jobs)).set_index(["design", "n", "q", "method"]).sort_index()
     if path:
         table.round(4).to_csv(path)
     print(table.round(3).to_string())
