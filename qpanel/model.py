@@ -77,6 +77,9 @@ class PanelQuantileModel:
     ) -> None:
         if exogeneity not in ("strict", "predetermined"):
             raise InputError(f"exogeneity must be 'strict' or 'predetermined', not {exogeneity!r}.")
+        for name, flag in (("time_effects", time_effects), ("population", population)):
+            if not isinstance(flag, bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {flag!r}.")
         equation = (
             outcome if isinstance(outcome, Equation) else Equation.from_columns(outcome, regressors, time_effects)
         )

@@ -19,6 +19,7 @@ class Cells:
     min_size
         The fewest units that a cell may hold. The automatic size grows with the number of cells and with
         the distance of `q` from the median, so that a noisy cell rarely cuts out the true slope.
+        It counts units with uneven weights as fewer; a size that you give counts each as one.
     bins
         The most bins into which continuous regressors split a group of units: a power of two. Doubling it
         splits every bin that is large enough, so the sets nest. It also makes a population law use bins.
@@ -73,7 +74,6 @@ class Partition:
     """The cells of one fit. They may overlap, and may leave units out."""
 
     cells: list[Cell]
-    min_size: int
     exact: bool  # the cells are the exact paths, and hold every unit
     unused_units: int
     binned: tuple[int, ...] = ()  # the regressors that were treated as continuous

@@ -18,6 +18,7 @@ from qpanel.data.table import Names, Table, as_names
 from qpanel.errors import InputError
 
 _QUOTED = re.compile(r"`([^`]*)`|\bQ\(\s*(['\"])(.*?)\2\s*\)")
+_ACROSS_ROWS = re.compile(r"\b(lag|shift|diff|pct_change|cum(?:sum|prod|max|min)|roll(?:ing)?|expanding|[fb]fill)\s*\(")
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Equation:
             (outcome,), right = parsed.lhs, [term for term in parsed.rhs if term.degree > 0]
         except Exception as error:
             raise InputError(f"The formula {text!r} cannot be read as one equation. {advice}") from error
+        _refuse_misleading(text)
         effects = {"TimeEffects", "EntityEffects", "FixedEffects"}
         terms = tuple(term for term in right if str(term) not in effects)
         return cls(outcome, terms, time_effects or "TimeEffects" in map(str, right), namespace)
@@ -58,9 +60,8 @@ class Equation:
         """The table's columns that the equation reads."""
         found = [name for factor in self.outcome.factors for name in _columns_of(factor, table, "outcome")]
         found += [name for factor in self._factors for name in _columns_of(factor, table, "regressor")]
-        for name in {name for factor in [*self.outcome.factors, *self._factors] for name in _bare_names(factor)} - set(
-            found
-        ):
+        mentioned = {name for factor in [*self.outcome.factors, *self._factors] for name in _bare_names(factor)}
+        for name in mentioned - set(found):
             # Rows are sorted and dropped before the formula runs, so a vector from outside would not line up.
             value = self.namespace.get(name)
             if isinstance(value, Sized) and not isinstance(value, str | Mapping) and len(value) == len(table.frame):
@@ -82,15 +83,13 @@ class Equation:
         frame = {}
         for factor in (factor for term in terms for factor in term.factors):
             for name in _columns_of(factor, table, "regressor"):
-                # Inside a call, text may be compared or declared as categories on purpose.
-                declared = bool(re.match(r"C\(", factor.expr) or re.search(r"==|!=|isin\(", factor.expr))
-                frame[name] = as_regressor(rows[name], declared)
+                frame[name] = _prepared(rows[name], factor)
         (first, *others) = self.outcome.factors
         if not others and first.eval_method is Factor.EvalMethod.LOOKUP:
             frame[first.expr] = as_numbers(rows[first.expr], "outcome")
         for name in self.columns(table):
-            if name not in frame and name not in [table.time, *table.entity]:
-                frame[name] = as_regressor(rows[name], "==" in first.expr)
+            if name not in frame and name in _columns_of(first, table, "outcome"):
+                frame[name] = _prepared(rows[name], first)
         clean = pd.DataFrame(frame, index=pd.RangeIndex(len(rows)))
         _refuse_too_many_dummies(terms, table, clean)
         outcome = self._matrix([self.outcome], clean)
@@ -106,11 +105,34 @@ class Equation:
         try:
             with np.errstate(all="ignore"):
                 matrix: Any = formula.get_model_matrix(clean, context=self.namespace, na_action="ignore")
-            values: Floats = np.asarray(matrix, dtype=float)[:, 1:]
+                values: Floats = np.asarray(matrix, dtype=float)[:, 1:]
+                computed = any(f.eval_method is Factor.EvalMethod.PYTHON for term in terms for f in term.factors)
+                if computed and np.isfinite(values).all():  # a missing category would pass for the base level
+                    formula.get_model_matrix(clean, context=self.namespace, na_action="raise")
         except Exception as error:
             raise InputError(f"{' + '.join(map(str, terms))} cannot be evaluated on the table: {error}") from error
         names = [re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", str(name)) for name in matrix.columns[1:]]
         return pd.DataFrame(values, columns=names)
+
+
+def _refuse_misleading(text: str) -> None:
+    """Refuse what formulaic would accept, but not in the sense that its writer meant."""
+    text = _QUOTED.sub("_", text)
+    if across := _ACROSS_ROWS.search(text):
+        raise InputError(
+            f"{across[1]}() in a formula would run across units, since it does not know where one ends. Make a "
+            "column first, for instance with data.groupby(entity)[name].shift()."
+        )
+    if re.search(r"TimeEffects\s*[*:]|[*:]\s*TimeEffects", text):
+        raise InputError("TimeEffects cannot be interacted. Use the time column instead, as in x * C(year).")
+    while (shorter := re.sub(r"\w\([^()]*\)|\{[^{}]*\}", "_", text)) != text:
+        text = shorter
+    left, _, right = text.partition("~")
+    if re.search(r"[-*/^:]", left) or re.search(r"\w\s*(\*\*|\^)", right):
+        raise InputError(
+            "In a formula, -, /, ** and ^ combine terms and do no arithmetic. Wrap arithmetic in I(...), as in "
+            "I(y - base) ~ x + I(x ** 2)."
+        )
 
 
 def refuse_large_design(rows: int, coefficients: int, cause: str) -> None:
@@ -120,6 +142,17 @@ def refuse_large_design(rows: int, coefficients: int, cause: str) -> None:
             f"The model has {coefficients:,} coefficients on {rows:,} rows; the limits are "
             f"{limits.MAX_COEFFICIENTS} coefficients and {limits.MAX_DESIGN_ENTRIES:,} entries. {cause}"
         )
+
+
+def _prepared(column: pd.Series, factor: Factor) -> Any:
+    """A column as the factor needs it: an expression may use dates, truth values or text on purpose."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return as_regressor(column, declared=False)
+    if pd.api.types.is_bool_dtype(column.dtype) and re.search(r"[~&|]", factor.expr):
+        return column.to_numpy(dtype=bool)
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return column.array
+    return as_regressor(column, declared=bool(re.search(r"^C\(|==|!=|isin\(", factor.expr)))
 
 
 def _columns_of(factor: Factor, table: Table, role: str) -> list[str]:

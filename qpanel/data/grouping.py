@@ -27,7 +27,8 @@ class Grouping:
 class Grouper:
     """Builds the groupings of one design."""
 
-    def __init__(self, design: Design, columns: Ints, min_size: int) -> None:
+    def __init__(self, design: Design, columns: Ints, min_size: int, effective: bool = False) -> None:
+        self.effective = effective
         self.design, self.panel, self.columns, self.min_size = design, design.panel, columns, min_size
         self._levels = {j: tie_codes(design.x[:, j], design.x_tolerance[j]) for j in columns}
         self._state = combine(self.panel.period, self.panel.traits[self.panel.unit], *self._levels.values())
@@ -57,6 +58,10 @@ class Grouper:
             if codes.max() >= _FEW_VALUES and 2 * (rare & moves).sum() > moves.sum():
                 found.append(int(j))
         return found
+
+    def by_variety(self) -> list[int]:
+        """The regressors that are not dummies, those with the most values first."""
+        return sorted((int(j) for j in self.columns if self._levels[j].max() > 1), key=lambda j: -self._levels[j].max())
 
     def paths(self) -> list[Grouping]:
         """Units with the same traits, periods and regressors."""
@@ -118,8 +123,8 @@ class Grouper:
         members = np.flatnonzero(counts[key] >= self.min_size)
         members = members[np.argsort(key[members], kind="stable")]
         groups = np.split(members, np.cumsum(counts[counts >= self.min_size]))[:-1]
-        if not ranks:
-            return Grouping(kind, rows, [Bin(group) for group in groups])
         weights: Floats = self.panel.weights[self.panel.unit[rows[:, 0]]]
-        matrix = np.column_stack(ranks)
-        return Grouping(kind, rows, [halve(group, matrix, weights, depth, self.min_size) for group in groups])
+        matrix = np.column_stack(ranks) if ranks else np.zeros((len(rows), 0), dtype=int)
+        return Grouping(
+            kind, rows, [halve(group, matrix, weights, depth, self.min_size, self.effective) for group in groups]
+        )

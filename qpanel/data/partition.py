@@ -6,6 +6,7 @@ empty set. Coarser conditioning is valid by iterated expectations, and gives an 
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,13 @@ def safe_size(n_cell_pairs: int, levels: tuple[float, ...]) -> int:
     return max(SMALLEST_SIZE, math.ceil(math.log(20 * max(n_cell_pairs, 1)) / rate))
 
 
+class _Choice(NamedTuple):
+    selection: Selection
+    binned: list[int]
+    rank: int
+    notes: tuple[str, ...]  # that the least size had to be lowered
+
+
 class _Chooser:
     def __init__(self, design: Design, options: Cells, levels: tuple[float, ...], predetermined: bool) -> None:
         self.design, self.panel, self.options = design, design.panel, options
@@ -55,7 +63,7 @@ class _Chooser:
     def exact(self) -> Partition:
         grouper = Grouper(self.design, self.regressors, 1)
         groupings = [grouper.histories()] if self.predetermined else grouper.paths()
-        return self._finish(_select(groupings, 1), 1)
+        return self._finish(_select(groupings, 1))
 
     def own(self, source: Source) -> Partition:
         if self.predetermined:
@@ -68,7 +76,7 @@ class _Chooser:
         selection = _select(Grouper(self.design, self.columns, size).own(codes), size)
         if not selection:
             raise InputError(f"None of your cells holds min_size={size} units. Lower it or merge cells.")
-        partition = self._finish(selection, size)
+        partition = self._finish(selection)
         named = [replace(cell, label=labels[codes[self.panel.unit[cell.rows[0, 0]]]]) for cell in partition.cells]
         smallest, safe = (min(len(cell.rows) for cell in named), safe_size(_count_pairs(selection), self.levels))
         notes: tuple[str, ...] = ()
@@ -78,23 +86,44 @@ class _Chooser:
 
     def pooled(self) -> Partition:
         floor = self.fixed_size or SMALLEST_SIZE
-        grouper = Grouper(self.design, self.columns, floor)
-        binned = self._binned_columns(grouper)
+        # Uneven weights make a cell noisier than its count says. Plain counts are the last resort.
+        for effective in [True] * (self.fixed_size is None and bool(np.ptp(self.panel.weights))) + [False]:
+            choice = self._best_choice(Grouper(self.design, self.columns, floor, effective))
+            if choice.selection:
+                return replace(self._finish(choice.selection, choice.binned), notes=choice.notes)
+        if self.options.min_size:
+            raise InputError(
+                f"No cell holds min_size={floor} units; the panel has {self.panel.n_units:,}. Lower it, or "
+                "name regressors to bin with Cells(continuous=...)."
+            )
+        remedy = "If the rows are a law, pass population=True."
+        if len(self.panel.periods) > 4 * self.panel.rows_by_length[-1].shape[1]:
+            remedy = "Units share few dates: coarsen time, or number the periods within each unit."
+        note = (
+            f"No group of units reaches {SMALLEST_SIZE}, so the cells are the exact paths. With cells so small the "
+            f"set is often empty or misses the true slope. {remedy}"
+        )
+        return replace(self.exact(), toy=True, notes=(note,))
+
+    def _best_choice(self, grouper: Grouper) -> _Choice:
+        """Regressors that look discrete one by one can still be too varied together; then some are binned too."""
+        best = self._choice(grouper, self._binned_columns(grouper))
+        binned, full_rank = best.binned, self.design.independent.sum()
+        for column in [] if self.options.asks_for_bins or self.panel.population else grouper.by_variety():
+            if best.rank == full_rank and not best.notes:
+                break
+            if column not in binned:
+                binned = sorted([*binned, column])
+                trial = self._choice(grouper, binned)
+                if (trial.rank, not trial.notes) > (best.rank, not best.notes) and len(trial.selection) > 1:
+                    best = trial
+        return best
+
+    def _choice(self, grouper: Grouper, binned: list[int]) -> _Choice:
         groupings = self._groupings(grouper, binned)
         size, notes = (self.fixed_size, ()) if self.fixed_size else self._automatic_size(groupings)
         selection = _select(groupings, size)
-        if selection:
-            return replace(self._finish(selection, size, binned), notes=notes)
-        if self.options.min_size:
-            raise InputError(
-                f"No cell holds min_size={size} units; the panel has {self.panel.n_units:,}. Lower it, or "
-                "name regressors to bin with Cells(continuous=...)."
-            )
-        note = (
-            f"No group of units reaches {SMALLEST_SIZE}, so the cells are the exact paths. With so few units the "
-            "set is often empty or misses the true slope. If the rows are a law, pass population=True."
-        )
-        return replace(self.exact(), toy=True, notes=(note,))
+        return _Choice(selection, binned, self._rank(selection), notes)
 
     def _binned_columns(self, grouper: Grouper) -> list[int]:
         names = self.panel.names
@@ -125,11 +154,11 @@ class _Chooser:
 
     def _automatic_size(self, groupings: list[Grouping]) -> tuple[int, tuple[str, ...]]:
         size = SMALLEST_SIZE
-        finest = selection = _select(groupings, size)
+        selection = _select(groupings, size)
         while size < (wanted := safe_size(_count_pairs(selection), self.levels)):
             size = min(wanted, math.ceil(size * 1.15))
             smaller, selection = selection, _select(groupings, size)
-            if len(selection) < len(smaller) and len(finest) and self._rank(selection) < self._rank(smaller):
+            if len(selection) < len(smaller) and self._rank(selection) < self._rank(smaller):
                 # Stop at the largest size that still moves every coefficient that can be moved.
                 target = self._rank(smaller)
                 while self._rank(_select(groupings, size)) < target:
@@ -150,7 +179,7 @@ class _Chooser:
         changes[np.abs(changes) <= self.design.x_tolerance] = 0
         return int(split_columns(changes, np.flatnonzero(self.design.independent))[0].sum())
 
-    def _finish(self, selection: Selection, size: int, binned: list[int] | None = None) -> Partition:
+    def _finish(self, selection: Selection, binned: list[int] | None = None) -> Partition:
         used = np.zeros(self.panel.n_units, dtype=bool)
         exact = True
         cells = []
@@ -160,7 +189,7 @@ class _Chooser:
             in_bin = kind in ("change", "levels", "earlier") and bool(binned)
             cells.append(Cell(rows, "bin" if in_bin else kind, self._label(kind, rows)))
         unused = int((~used).sum())
-        return Partition(cells, size, exact and not unused, unused, tuple(binned or ()), self.predetermined)
+        return Partition(cells, exact and not unused, unused, tuple(binned or ()), self.predetermined)
 
     def _is_one_path(self, rows: Ints) -> bool:
         spread = np.ptp(self.design.x[rows[:, :, None], self.regressors], axis=0)

@@ -118,7 +118,7 @@ def _selection(size: Floats | float) -> Floats:
 
 
 def _price_table(order: Order, best: tuple[float, float], tolerance: float) -> tuple[Floats, Ints, Ints]:
-    """Prices by kind of unit and pair of thresholds, on a grid that holds `best`; each unit's kind; the pairs' places."""
+    """Prices by kind of unit and pair of thresholds, on a grid with `best`; units' kinds; the pairs' places."""
     grid = np.unique(np.r_[np.quantile(order.first, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"), best])
     places = np.array([np.arange(len(grid))] * 2 if order.tariff.single else np.triu_indices(len(grid)))
     second = lowered(order.second, tolerance)

@@ -99,7 +99,11 @@ class Inference:
             slack, pvalue, largest = self._finite_slack, lambda t: math.exp(-t), 20.0
         if Search(self.problem, replace(settings, time_limit=settings.seconds / 4)).find_point():
             return SpecificationTest(1.0, self.method)
-        empty_at, _, _ = threshold(lambda t: self._eased(slack(t)), largest, 9, settings)
+        empty_at, _, _, unfinished = threshold(lambda t: self._eased(slack(t)), largest, 9, settings)
+        if unfinished:
+            warn(
+                "The test's search was cut short, so its p-value is only an upper bound. Fit with a higher time_limit."
+            )
         return SpecificationTest(pvalue(empty_at) if empty_at else 1.0, self.method)
 
     def _finite_slack(self, log_odds: float) -> Floats:

@@ -21,6 +21,7 @@ from qpanel.search.sampling import Sampler
 from qpanel.search.target import Target, admits
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.objective import Objective
+from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.shadows import span
 from qpanel.sets.space import in_units
 
@@ -119,6 +120,8 @@ def search_fit(target: Target, source: Source, settings: Settings, problem: Prob
     if status in ("time_limit", "undecided"):
         cause = _STOPS[search.stopped]
         remedy = " Raise time_limit or tol to go further." if status == "time_limit" else ""
+        if any(node.horizon is not None for node in search.tree.open):
+            remedy += " No finite bound was proved in some direction: pass region=, or use fewer continuous regressors."
         rough = [
             name for name, bounds in zip(space.names, search.ranges, strict=True) if search.status([bounds]) == status
         ]
@@ -152,9 +155,23 @@ def _end_status(search: Search, bounds: Range, end: End) -> str:
         stacks = [screen.stack for screen in problem.screens] + [check.stack for check in problem.checks]
         read = read_columns(stacks, problem.space.dimension)
         at_limit = outer >= end.goal.maximize(problem.domain)[0] - 100 * problem.tolerance
-        if at_limit or term[:-1][~read].any():
+        if at_limit or term[:-1][~read].any() or _needs_extreme_loading(search, end):
             return "region"
     return "finite"
+
+
+def _needs_extreme_loading(search: Search, end: End) -> bool:
+    """Whether an end is reached only where a loading is at a limit of its range."""
+    tree, gauges = search.tree, search.space.gauge_columns
+    low, high = tree.problem.domain.extent(gauges)
+    free = high > 1.05 * low
+    if not free.any():
+        return False
+    inner = Polyhedron.between(np.eye(tree.dimension)[gauges[free]], 1.02 * low[free], high[free] / 1.02)
+    floor = end.attained - 1e-6
+    near = [node.piece for node in tree.open if node.ceilings.get(end.goal.key, math.inf) >= floor] + tree.settled
+    parts = ((piece & inner).settled(tree.tolerance) for piece in near)
+    return not any(end.goal.maximize(part)[0] >= floor for part in parts if part)
 
 
 def _ends_table(bracket: Bracket, rows: list[tuple]) -> pd.DataFrame:
@@ -168,24 +185,18 @@ def _ends_table(bracket: Bracket, rows: list[tuple]) -> pd.DataFrame:
 
 
 def _binding_cells(search: Search) -> set[int]:
-    """Cells whose restriction touches the set, or that conflict if it is empty."""
-    tree = search.tree
-    screens, margin = tree.problem.screens, 100 * tree.tolerance
-    if tree.root is None or not (tree.open or tree.settled):
+    """Cells that are tight at an end of some coefficient, or cut the set; those in conflict if it is empty."""
+    tree, screens = search.tree, search.tree.problem.screens
+    if not (tree.open or tree.settled):
         return set(tree.blame)
-    rows = tree.root.touched(tree.slabs, margin) & tree.slabs.normals.any(axis=1)
-    cells = {screens[i].stack.cell for i in tree.fixed[rows]} if not len(tree.moving) else set()
-    cells |= {
-        check.stack.cell
-        for check, cuts in zip(tree.problem.checks, tree.prober.known[False], strict=True)
-        if cuts.items
-    }
-    points = [end.attained_point for j in search.space.main for end in (search.ranges[j].lower, search.ranges[j].upper)]
-    for point in points if len(tree.moving) else []:
+    cuts = zip(tree.problem.checks, tree.prober.known[False], strict=True)
+    cells = {check.stack.cell for check, regions in cuts if regions.items}
+    ranges = [search.ranges[j] for j in search.space.main] if len(tree.moving) else search.ranges
+    for point in (end.attained_point for bounds in ranges for end in (bounds.lower, bounds.upper)):
         if point is not None:
-            there = tree.slabs & tree.half_spaces(tree.moving, Box.at(point))
-            room = there.bounds - there.normals @ point
-            cells |= {screens[i].stack.cell for i in np.r_[tree.fixed, tree.moving][room <= 0.01]}
+            rows = tree.slabs & tree.half_spaces(tree.moving, Box.at(point))
+            tight = rows.bounds - rows.normals @ point <= (0.01 if len(tree.moving) else 100 * tree.tolerance)
+            cells |= {screens[i].stack.cell for i in np.r_[tree.fixed, tree.moving][tight & rows.normals.any(axis=1)]}
     return cells
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats
@@ -43,7 +44,8 @@ def confidence_fit(fit: Fit, inference: Inference, alpha: float) -> Fit:
 def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
     """Why a certified set is empty, and a point that fits at the least slack."""
     assert fit.search is not None
-    slack, point = least_slack(fit.search.tree.problem, replace(fit.settings, time_limit=min(fit.settings.seconds, 20)))
+    settings = replace(fit.settings, time_limit=min(fit.settings.seconds, 20))
+    slack, point = least_slack(fit.search.tree.problem, settings)
     cells, law = fit.record.cells, fit.record.facts.law
     blamed = [cells.iloc[number] for number, _ in fit.search.tree.blame.most_common()]
     labels = [
@@ -52,23 +54,30 @@ def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
         for cell in blamed
     ]
     has_region = bool(fit.record.facts.region) and not fit.target.formulation.default_ranges
-    return Conflict(slack, notes.describe_empty(fit.target, labels, slack, has_region)), point
+    within_pairs = Search(fit.target.inference_problem(), settings).find_point() is False
+    return Conflict(
+        slack, within_pairs, notes.describe_empty(fit.target, labels, slack, has_region, within_pairs)
+    ), point
 
 
 def cascade(fit: Fit) -> pd.DataFrame:
     """The outer bounds that remain after each stage."""
     space, rows = fit.record.bracket.space, {}
     settings = replace(fit.settings, tol=max(fit.settings.tol, _CONFIDENCE_TOL))
+    lower, upper = np.full(space.dimension, -np.inf), np.full(space.dimension, np.inf)
     for stage, criterion in CASCADE.items():
         problem = fit.target.under(criterion).problem
         assert problem is not None
         search = Search(problem, settings)
         search.run(everything=False)
         for j in space.main:
-            rows[space.names[j], stage] = [in_units(end, space.units[j]) for end in search.ranges[j].values()[:2]]
+            # Each stage lies within the last, which helps where a search ran out of time.
+            low, high = (in_units(end, space.units[j]) for end in search.ranges[j].values()[:2])
+            lower[j], upper[j] = np.maximum(lower[j], low), np.minimum(upper[j], high)
+            rows[space.names[j], stage] = [lower[j], upper[j], search.status([search.ranges[j]])]
     for j in space.main:
-        rows[space.names[j], "full"] = fit.record.ends.iloc[j, :2].tolist()
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper"])
+        rows[space.names[j], "full"] = [*fit.record.ends.iloc[j, :2], fit.record.facts.status]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper", "status"])
     table.index = pd.MultiIndex.from_tuples(table.index, names=["coefficient", "stage"])
     return table.loc[[space.names[j] for j in space.main]]
 

@@ -1,8 +1,12 @@
 """The plain sentences under a summary's table."""
 
+import math
 from collections import Counter
 
+import numpy as np
+
 from qpanel.data.cells import Partition
+from qpanel.data.design import Design
 from qpanel.search.target import Target
 
 _KINDS = {
@@ -73,6 +77,9 @@ def describe_fit(target: Target) -> list[str]:
     notes = [_describe_cells(partition), *([f"Left out: {'; '.join(left_out)}."] if left_out else [])]
     if panel.trait_labels != ("",):
         notes[0] += f" Traits split them into {count(len(panel.trait_labels), 'group')}."
+    if np.ptp(panel.weights) and not panel.population:
+        effective = panel.weights.sum() ** 2 / (panel.weights @ panel.weights)
+        notes.append(f"Units are weighted, and are about as precise as {effective:,.0f} of equal weight.")
     if len(panel.y) < panel.n_units * len(panel.periods):
         notes.append("The panel is unbalanced: the restriction is assumed to hold given who is observed when.")
     if partition.predetermined:
@@ -94,33 +101,49 @@ def describe_kind(target: Target) -> list[str]:
         tighter = "Pairwise()" if formulation.partition.predetermined else "FiniteDual()"
         if not formulation.space.blocks or "FiniteDual" not in target.criterion.describe():
             reasons.append(f"the criterion is a relaxation ({tighter} can be tighter)")
-    if not formulation.partition.exact:
+    partition = formulation.partition
+    if not partition.exact and not partition.unused_units and all(cell.kind == "path" for cell in partition.cells):
+        reasons.append("the cells ignore absorbed regressors (condition_on= or cells='paths' would use them)")
+    elif not partition.exact:
         reasons.append("the cells are not all exact paths (smaller cells can be tighter, and noisier)")
     if target.slack:
         reasons.append(f"up to {100 * target.slack:.3g}% of each cell may misfit")
     return [f"The set is outer because {' and '.join(reasons)}."]
 
 
-def describe_empty(target: Target, cells: list[str], least_slack: float, has_region: bool) -> list[str]:
-    panel = target.formulation.design.panel
+def describe_empty(
+    target: Target, cells: list[str], least_slack: float, has_region: bool, within_pairs: bool
+) -> list[str]:
+    design, panel = target.formulation.design, target.formulation.design.panel
     smallest = min(len(cell.rows) for cell in target.formulation.partition.cells)
     if smallest < 20 and not panel.population:
         cause = f"noise in cells as small as {count(smallest, 'unit')}; use cells='auto' or a larger sample"
     elif has_region:
         cause = "the region, if the set is not empty without it"
-    elif not any(panel.is_time_effect):
+    elif not any(panel.is_time_effect) and _trends(design):
         cause = "a trend in the outcome, which units with unchanging regressors cannot fit; add TimeEffects"
     elif panel.population:
         cause = "that this law does not satisfy the model"
     else:
-        cause = "sampling noise, or a model that does not hold; specification_test() tells which"
-    remedy = (
-        f"slack={least_slack:.4g} is about the least that fits."
-        if least_slack < 1
-        else "No slack below 1 was found to fit."
-    )
+        cause = "sampling noise, or a model that does not hold" + "; specification_test() tells which" * within_pairs
+    remedy = f"slack={math.ceil(least_slack * 1e4 - 1e-6) / 1e4:g} is about the least that fits."
     conflict = f" Cells in conflict: {listed([f'[{cell}]' for cell in cells])}." if cells else ""
-    return [f"The set is empty.{conflict} {remedy}", f"The likely cause is {cause}."]
+    found = [f"The set is empty.{conflict} {remedy if least_slack < 1 else 'No slack below 1 was found to fit.'}"]
+    found.append(f"The likely cause is {cause}.")
+    if not within_pairs and not panel.population:
+        found.append(
+            "The pairwise inequalities show no conflict, so the 95% set and specification_test() cannot see this one."
+        )
+    return found
+
+
+def _trends(design: Design) -> bool:
+    """Whether, into some period, far more outcomes move one way than the other."""
+    panel = design.panel
+    later = np.flatnonzero(panel.unit[1:] == panel.unit[:-1]) + 1
+    moves = np.sign(design.y[later] - design.y[later - 1])
+    balance, moved = (np.bincount(panel.period[later], values) for values in (moves, np.abs(moves)))
+    return bool((np.abs(balance) > np.minimum(4 * np.sqrt(moved), 0.75 * moved)).any())
 
 
 def _describe_cells(partition: Partition) -> str:

@@ -23,7 +23,11 @@ def title(record: Record) -> str:
 def line_window(j: int, record: Record, others: list[Record]) -> Interval:
     """Limits that show coefficient `j` of a record and of those drawn with it."""
     name = record.bracket.space.names[j]
-    ends = [end for other in [record, *others] for end in other.ends.loc[name].iloc[:4]]
+    ends = [
+        end
+        for other in [record, *others]
+        for end in other.ends.loc[name].iloc[: 2 if other.facts.status == "sampled" else 4]
+    ]
     return drawing.window(ends, record.bracket.space.units[j], margin=0.25)
 
 
@@ -45,7 +49,7 @@ def plot_line(
         what = "Loss" if record.facts.status == "sampled" else "Misfit"
         others = ", other coefficients at the best values found" if record.bracket.space.dimension > 1 else ""
         ax.plot(curve.values, curve.misfits, color="#333333", linewidth=1.2, label=f"Profile{others}")
-        ax.set_ylabel(f"{what} of the worst cell")
+        ax.set_ylabel(f"{what} of the worst {'pair of periods' if curve.pairs_only else 'cell'}")
     step = 0.085 * top
     drawing.bar(ax, line.inside, line.undecided, -step, line.label, 0.3 * step)
     rows = [(label, other, drawing.outline_style(i)) for i, (label, other) in enumerate(overlay)]

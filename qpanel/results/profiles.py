@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 
 import numpy as np
 import pandas as pd
@@ -32,23 +33,29 @@ class Profiler:
             (low - bracket.tolerance, high + bracket.tolerance) for low, high in bracket.intervals(self.objective)[1]
         ]
         self._size = sum(stack.y.size for stack in self.target.formulation.stacks)
+        has_pairs = any(screen.tariff for screen in self.problem.screens)
+        self._pairs_only = bool(self.problem.checks) and has_pairs and self._size > 300
         self._rows: dict[bytes, Polyhedron] = {}
 
     def loss(self, grid: Floats) -> pd.Series:
         """The least loss found at each value. `attrs["exact"]` says whether all are proved to be least."""
-        found = [self._least_loss(value / self.space.units[self.j]) for value in grid]
+        seconds = self.fit.settings.seconds / max(len(grid), 1)
+        found = [self._least_loss(value / self.space.units[self.j], time.time() + seconds) for value in grid]
         series = pd.Series([loss for loss, _ in found], pd.Index(grid, name=self.space.names[self.j]), name="loss")
         series.attrs["exact"] = all(exact for _, exact in found)
         return series
 
     def curve(self, low: float, high: float) -> Curve:
         """The misfit for a figure that spans `low` to `high`: fewer points where they cost more."""
-        count = 60 if self._size < 1_000 else 30 if self._size < 100_000 else 12
+        costly = self._size > 100_000 or (self.problem.checks and not self._pairs_only and self._size > 300)
+        count = 12 if costly else 60 if self._size < 300 else 30
         values = np.linspace(low, high, count) / self.space.units[self.j]
         edges = [end for interval in self.inside for end in interval if values[0] <= end <= values[-1]]
         nudge = 1e-4 * (values[-1] - values[0])
         values = np.unique(np.r_[values, [end + side * nudge for end in edges[:8] for side in (-1, 0, 1)]])
-        return Curve(values * self.space.units[self.j], np.array([self._misfit(value) for value in values]))
+        return Curve(
+            values * self.space.units[self.j], np.array([self._misfit(value) for value in values]), self._pairs_only
+        )
 
     def _is_inside(self, value: float) -> bool:
         return not self.target.slack and any(low <= value <= high for low, high in self.inside)
@@ -62,7 +69,7 @@ class Profiler:
         if self.fit.search is None:
             return -min(self.target.value(Residuals(stack, point)) for stack in self.target.formulation.stacks)
         worst = float(misfits(self.problem.screens, point).max(initial=0))
-        if not worst or not any(screen.tariff for screen in self.problem.screens) or self._size < 300:
+        if not self._pairs_only:
             effort = Effort(budget=_CURVE_BUDGET)
             worst = max([worst, *(check.judge(check.window(point), effort).least for check in self.problem.checks)])
         return worst if worst > 1e-7 else 0.0
@@ -82,7 +89,7 @@ class Profiler:
             self._rows[key] = half_spaces(screens, np.zeros(len(screens)), Box.at(start)).merged()
         return _least_broken(section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key])
 
-    def _least_loss(self, value: float) -> tuple[float, bool]:
+    def _least_loss(self, value: float, deadline: float) -> tuple[float, bool]:
         if self._is_inside(value):
             return 0.0, True
         point = self._candidate(value)
@@ -98,11 +105,13 @@ class Profiler:
 
         def loss(trial: Floats) -> float:
             inside = domain.depth(trial) >= -self.problem.tolerance
-            return -self.target.criterion.total(self.target.formulation, trial) if inside else math.inf
+            skipped = not inside or (trial is not start and time.time() > deadline)
+            return math.inf if skipped else -self.target.criterion.total(self.target.formulation, trial)
 
-        best = loss(point)
+        start = point
+        best = loss(start)
         if len(directions) == 1 and (steps := self._faces_along(point, directions[0])) is not None:
-            return min(best, *(loss(point + step * directions[0]) for step in steps)), True
+            return min(best, *(loss(point + step * directions[0]) for step in steps)), time.time() <= deadline
         stride, budget = 0.5, min(_DESCENT_WORK // self._size, 100)
         while best > 0 and stride > 0.02 and budget >= 2 * len(directions) > 0:
             trials = [point + sign * stride * direction for direction in directions for sign in (-1, 1)]

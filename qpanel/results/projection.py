@@ -163,6 +163,7 @@ class PlaneProjection:
 
 def format_intervals(parts: list[Interval], most: int = 6) -> str:
     words = [f"{{{low:.4g}}}" if low == high else f"[{low:.4g}, {high:.4g}]" for low, high in parts]
+    words = list(dict.fromkeys(words))
     return " U ".join(words if len(words) <= most else [*words[: most - 2], "...", words[-1]]) or "empty"
 
 

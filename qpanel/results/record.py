@@ -55,6 +55,7 @@ class Conflict:
     """Why a set is empty."""
 
     least_slack: float
+    within_pairs: bool  # the inequalities behind confidence sets conflict already, so they can speak to noise
     notes: list[str]
 
 
@@ -64,3 +65,4 @@ class Curve:
 
     values: Floats
     misfits: Floats
+    pairs_only: bool  # the cells were too large for their programs

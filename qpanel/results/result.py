@@ -134,10 +134,10 @@ class SetResult:
         With other coefficients a positive value may be only the least found; `attrs["exact"]` says if none is.
         """
         j, fit = self._space.resolve_one(name), self._live("profile")
-        values = np.atleast_1d(np.array(np.linspace(*self._window(j, None), 25) if grid is None else grid, dtype=float))
-        if values.ndim != 1 or not np.isfinite(values).all():
-            raise InputError("grid must be a list of finite numbers.")
-        return Profiler(fit, j).loss(values)
+        values = np.linspace(*self._window(j, None), 25) if grid is None else np.array(grid)
+        if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+            raise InputError(f"grid must be a list of finite numbers, not {grid!r}.")
+        return Profiler(fit, j).loss(values.astype(float))
 
     def cascade(self) -> pd.DataFrame:
         """The bounds left by support overlap, the crossing inequalities, the pairs, and this fit's criterion."""
@@ -181,13 +181,10 @@ class SetResult:
         """The bounds, a sample's 95% intervals, and notes. Prints as text; has `as_html()` and `as_latex()`."""
         conflict, confidence = self._explained(), self._beside(conf_int)
         notes = list(conflict.notes) if conflict else []
-        if conflict and confidence:
-            verdict = (
-                "is not empty, so noise can explain this"
-                if confidence.bracket.outer
-                else "is empty too, so noise is unlikely to explain this"
-            )
-            notes.append(f"The 95% set {verdict}; specification_test() gives the p-value.")
+        if conflict and conflict.within_pairs and confidence and confidence.bracket.proved:
+            notes.append("The 95% set is not empty, so noise can explain this; specification_test() gives the p-value.")
+        elif conflict and confidence and not confidence.bracket.outer:
+            notes.append("The 95% set is empty too, so noise is unlikely to explain this.")
         return summarise(self._record, confidence, notes, time_effects)
 
     def plot(

@@ -38,7 +38,10 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
         "set": _record_to_json(saved.record),
         "confidence": saved.confidence and _record_to_json(saved.confidence),
         "conflict": saved.conflict and asdict(saved.conflict),
-        "curves": {str(j): [_numbers(curve.values), _numbers(curve.misfits)] for j, curve in saved.curves.items()},
+        "curves": {
+            str(j): [_numbers(curve.values), _numbers(curve.misfits), curve.pairs_only]
+            for j, curve in saved.curves.items()
+        },
     }
     document = {
         "format": FORMAT,
@@ -93,7 +96,10 @@ def read(path: str | os.PathLike[str]) -> Saved:
             _record_from_json(body["set"]),
             body["confidence"] and _record_from_json(body["confidence"]),
             body["conflict"] and Conflict(**body["conflict"]),
-            {int(j): Curve(*(np.array(part, dtype=float) for part in curve)) for j, curve in body["curves"].items()},
+            {
+                int(j): Curve(np.array(x, dtype=float), np.array(y, dtype=float), pairs)
+                for j, (x, y, pairs) in body["curves"].items()
+            },
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{name} is damaged ({error}). {remedy}") from error

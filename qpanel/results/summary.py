@@ -179,6 +179,8 @@ def summarise(record: Record, confidence: Record | None, extra_notes: list[str],
             notes.append(f"The set of {space.names[j]} has gaps: {format_intervals(parts)}.")
     if any("region" in record.ends.iloc[j, 4:].tolist() for j in shown):
         notes.append("An end marked 'region' is set by the region, not by the data.")
+    if any("unbounded" in record.ends.iloc[j, 4:].tolist() for j in shown):
+        notes.append("An end marked 'unbounded' has no limit: in that direction no cell's restriction ever fails.")
     if confidence:
         notes.append(
             f"Lower and upper describe this sample, and are not a confidence interval. {confidence.facts.notes[-1]}"

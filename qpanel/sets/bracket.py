@@ -1,7 +1,7 @@
 """A set that is known to lie between two unions of polyhedra."""
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -38,7 +38,26 @@ class Bracket:
         """The outer and the proved projection on one coefficient."""
         inner = [span(piece, objective) for piece in self.proved]
         outer = inner + [span(piece, objective) for piece in self.undecided]
-        return intervals.union(outer, self.margin), intervals.union(inner, self.margin)
+        return self._joined(outer, self.proved + self.undecided, objective), self._joined(inner, self.proved, objective)
+
+    def _joined(self, spans: list[Interval], pieces: list[Polyhedron], objective: Objective) -> list[Interval]:
+        """A union without the seams between neighbours, which a steep objective can magnify past `margin`."""
+        parts = intervals.union(spans, self.margin)
+        if len(parts) < 2 or np.diff(np.ravel(parts))[1::2].min() > 1e4 * self.margin:
+            return parts
+        eased = [span(Polyhedron(piece.normals, piece.bounds + 6 * self.tolerance), objective) for piece in pieces]
+        groups = [
+            [part for part in parts if low <= part[1] and part[0] <= high]
+            for low, high in intervals.union(eased, self.margin)
+        ]
+        return [(group[0][0], group[-1][1]) for group in groups if group]
+
+    @cached_property
+    def boxes(self) -> Floats:
+        """The range of each coefficient, in the user's units, over each outer piece: (pieces, coefficients, 2)."""
+        k = self.space.dimension
+        spans = [[span(piece, self.space.coordinate(j)) for j in range(k)] for piece in self.outer]
+        return np.reshape(spans, (-1, k, 2)) * self.space.units[:, None]
 
     def shapes(self, across: Objective, up: Objective, window: Polyhedron) -> tuple[shapely.Geometry, shapely.Geometry]:
         """The outer and the proved projection on two coefficients, within `window`."""
@@ -54,9 +73,10 @@ class Bracket:
         """One geometry, in which a point or segment survives only where nothing larger covers it."""
         polygons = [shapely.MultiPoint(outline).convex_hull for outline in outlines if len(outline) > 2]
         if len(polygons) > 1:
-            grown = shapely.union_all(shapely.buffer(polygons, self.margin, join_style="mitre", mitre_limit=1e3))
-            polygons = list(shapely.get_parts(grown.buffer(-self.margin, join_style="mitre", mitre_limit=1e3)))
-            polygons = [polygon.simplify(self.margin) for polygon in polygons if not polygon.is_empty]
+            seam = 20 * self.margin
+            grown = shapely.union_all(shapely.buffer(polygons, seam, join_style="mitre", mitre_limit=1e3))
+            polygons = list(shapely.get_parts(grown.buffer(-seam, join_style="mitre", mitre_limit=1e3)))
+            polygons = [polygon.simplify(2 * seam) for polygon in polygons if not polygon.is_empty]
         parts, covered = list(polygons), shapely.union_all(polygons).buffer(10 * self.margin)
         for outline in sorted((outline for outline in outlines if len(outline) <= 2), key=len, reverse=True):
             shape = shapely.LineString(outline) if len(outline) == 2 else shapely.Point(outline[0])
@@ -64,7 +84,3 @@ class Bracket:
                 parts.append(shape)
                 covered = covered.union(shape.buffer(10 * self.margin))
         return shapely.GeometryCollection(parts)
-
-    def is_bounded(self) -> bool:
-        columns = np.arange(self.space.dimension)
-        return all(np.abs(piece.extent(columns)).max() < math.inf for piece in self.outer)

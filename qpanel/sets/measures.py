@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from qpanel._typing import Floats
 from qpanel.errors import warn
 from qpanel.sets.bracket import Bracket
-from qpanel.sets.polyhedron import FLAT, Polyhedron, extreme_points
+from qpanel.sets.polyhedron import FLAT, Polyhedron
 from qpanel.sets.shadows import thin_slices
 from qpanel.sets.space import Space
 
@@ -22,7 +22,7 @@ def volume(bracket: Bracket) -> float:
     solid = [piece for piece in bracket.outer if piece.deepest()[0] > FLAT]
     if not solid:
         return 0.0
-    if not bracket.is_bounded():
+    if np.isinf(bracket.boxes).any():
         return math.inf
     if _too_many(bracket.space, _MAX_VOLUME_DIMENSION, "volume"):
         return math.nan
@@ -41,12 +41,15 @@ def volume(bracket: Bracket) -> float:
 def diameter(bracket: Bracket) -> float:
     if not bracket.outer:
         return math.nan
-    if not bracket.is_bounded():
+    if np.isinf(bracket.boxes).any():
         return math.inf
     if _too_many(bracket.space, _MAX_VERTEX_DIMENSION, "diameter"):
         return math.nan
-    corners = np.array([bracket.space.report(corner) for piece in bracket.outer for corner in piece.vertices])
-    corners = corners[extreme_points(corners)]
+    corners = bracket.space.report(np.vstack([piece.vertices for piece in bracket.outer]))
+    # Two points are no further apart than the sum of their distances from the middle, which rules out most.
+    radii = np.linalg.norm(corners - (corners.min(axis=0) + corners.max(axis=0)) / 2, axis=1)
+    reached = cdist(corners[np.argsort(-radii)[:50]], corners).max()
+    corners = corners[radii + radii.max() >= reached * (1 - 1e-12)]
     return float(max(cdist(corners[start : start + 500], corners).max() for start in range(0, len(corners), 500)))
 
 
@@ -55,8 +58,9 @@ def distance(bracket: Bracket, point: Floats) -> float:
     target = space.report(point)
     if any(piece.depth(point) >= -bracket.margin for piece in bracket.outer):
         return 0.0
-    for piece in bracket.outer:
-        for part in thin_slices(piece, space.gauge_columns):
+    floors = np.linalg.norm(target - np.clip(target, *bracket.boxes.transpose(2, 0, 1)), axis=1)
+    for position in np.argsort(floors):
+        for part in thin_slices(bracket.outer[position], space.gauge_columns) if floors[position] < best else []:
             nearest = part.centre if len(space.gauge_columns) else point
             for _ in range(4 if len(space.gauge_columns) else 1):  # one step is exact when the map is linear
                 nearest = _nearest(part, _jacobian(space, nearest), nearest, target - space.report(nearest))

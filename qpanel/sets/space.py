@@ -92,8 +92,10 @@ class Space:
         return " ".join(terms).removeprefix("+ ")
 
     def report(self, point: Floats) -> Floats:
-        """The user's coefficients at a point."""
-        return self.units * np.array([self.coordinate(j)(point) for j in range(self.dimension)])
+        """The user's coefficients at a point, or at each row of several."""
+        numerators = point @ self.basis.T + self.offsets
+        numerators[..., self.gauge_columns] = 1.0
+        return self.units * numerators / np.where(self.gauges == PLAIN, 1.0, point[..., self.gauges])
 
     def locate(self, b: Coefficients) -> Floats:
         """The point at which the user's coefficients are `b`."""
@@ -107,6 +109,8 @@ class Space:
 
     def resolve(self, name: str) -> list[int]:
         """The coefficients that `name` stands for: one, or a block of the loading model."""
+        if not isinstance(name, str):
+            raise InputError(f"Name each coefficient by itself, as in project('b1', 'b2'), not as {name!r}.")
         if name in self.names:
             return [self.names.index(name)]
         if name in self.blocks:

@@ -41,7 +41,8 @@ def copula(
     or `"gaussian"`, times `scales` (a number, one for each regressor, or periods by regressors).
 
     The law has finite support: `levels` values of `V` on each side of `q`, at most `points` error vectors with
-    exact margins, two values of the effect's draw, and at most `paths` regressor paths. Samples are continuous,
+    exact margins, `levels + 1` values of the effect's draw, and at most `paths` regressor paths (uniform ones
+    also get the support's corners). Samples are continuous,
     or with `finite=True` come from that law.
     """
     q, slopes = quantile_level(q), np.atleast_1d(np.array(beta, dtype=float))
@@ -53,6 +54,8 @@ def copula(
             "an effect_spread of 0 or more, and levels and paths of 1 or more."
         )
     shape, transform = (periods, len(slopes)), _REGRESSORS[regressors]
+    if np.shape(scales) not in ((), shape[1:], shape, (periods, 1)):
+        raise InputError(f"scales must be one number, one for each regressor, or of shape {shape}, not {scales!r}.")
     mixing = np.linalg.cholesky(correlation ** np.abs(np.subtract.outer(np.arange(periods), np.arange(periods))))
 
     def outcomes(x: Floats, errors: Floats) -> Floats:
@@ -62,14 +65,10 @@ def copula(
         cuts = np.r_[np.linspace(0, q, levels + 1), np.linspace(q, 1, levels + 1)[1:]]
         labels, shares = _copula_table(mixing, cuts, points)
         errors = sigma * ((cuts[:-1] + cuts[1:])[labels] / 2 - q)
-        errors = np.vstack([errors - effect_spread / 2, errors + effect_spread / 2])
-        if regressors == "binary" and 2 ** (periods * len(slopes)) <= paths:
-            nodes = np.array(list(itertools.product([0.0, 1.0], repeat=periods * len(slopes))))
-        else:
-            nodes = np.unique(transform(_even_points(paths, periods * len(slopes))), axis=0)
-        errors, x, probabilities = independent(
-            nodes.reshape(-1, *shape) * scales, np.ones(len(nodes)), errors, np.tile(shares, 2)
-        )
+        effects = effect_spread * ((2 * np.arange(levels + 1) + 1) / (levels + 1) - 1)
+        nodes, masses = _regressor_paths(regressors, shape, paths)
+        errors = np.vstack([errors + effect for effect in effects])
+        errors, x, probabilities = independent(nodes * scales, masses, errors, np.tile(shares, len(effects)))
         return outcomes(x, errors), x, probabilities
 
     def draw(rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
@@ -78,6 +77,25 @@ def copula(
         return outcomes(x, errors + rng.uniform(-effect_spread, effect_spread, (n, 1))), x
 
     return Example("copula", q, tuple(slopes.tolist()), sigma + 2 * effect_spread, atoms, None if finite else draw)
+
+
+def _regressor_paths(kind: str, shape: tuple[int, int], count: int) -> tuple[Floats, Floats]:
+    """A few paths and their relative probabilities. Adding a period keeps the earlier periods of each."""
+    periods, k = shape
+    if kind == "binary" and 2 ** (periods * k) <= count:
+        nodes = np.array(list(itertools.product([0.0, 1.0], repeat=periods * k)))
+        return nodes.reshape(-1, *shape), np.ones(len(nodes))
+    nodes = _REGRESSORS[kind](_even_points(count, periods * k))
+    if kind == "gaussian" and count > 2 * k:  # the first two periods get their exact means and covariances
+        first = nodes[:, : 2 * k] - nodes[:, : 2 * k].mean(axis=0)
+        nodes[:, : 2 * k] = np.linalg.solve(np.linalg.cholesky(first.T @ first / count), first.T).T
+    nodes, masses = np.unique(nodes, axis=0, return_counts=True)
+    nodes = nodes.reshape(-1, *shape)
+    if kind == "uniform":  # the support's corners set the bounds, however little mass they have
+        corners = np.array([(0.0, *rest) for rest in itertools.product([0.0, 1.0], repeat=k - 1)])
+        swings = np.abs(corners[:, None] - (np.arange(periods) % 2)[:, None])
+        return np.vstack([nodes, swings]), np.r_[masses, np.full(len(swings), 1e-6)]
+    return nodes, masses * 1.0
 
 
 def _even_points(count: int, dimension: int) -> Floats:

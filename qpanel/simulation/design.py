@@ -35,7 +35,7 @@ class Example:
     _draw: Draw | None = field(default=None, repr=False)
 
     def law(self) -> pd.DataFrame:
-        """The population law with a `weight` column; for a continuous design, a quadrature of it."""
+        """The population law with a `weight` column; for a continuous design, a finite approximation of it."""
         y, x, probabilities = self._atoms()
         return _long(y, x).assign(weight=np.repeat(probabilities / probabilities.sum(), y.shape[1]))
 
@@ -43,6 +43,8 @@ class Example:
         """`n` independent units."""
         if not isinstance(n, Integral) or n < 1:
             raise InputError(f"n is the number of units, 1 or more, not {n!r}.")
+        if not isinstance(seed, Integral) or seed < 0:
+            raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.")
         rng = np.random.default_rng(seed)
         if self._draw is not None:
             return _long(*self._draw(rng, n))

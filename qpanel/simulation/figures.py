@@ -73,7 +73,9 @@ def _widths(tables: dict[str, pd.DataFrame]) -> "Figure":
     for ax, (sequence, title) in zip(panels, _SEQUENCES.items(), strict=True):
         for number, (variant, rows) in enumerate(sharp[sharp["sequence"] == sequence].groupby("variant")):
             _line(ax, rows["periods"], rows, number, str(variant))
-        _by_periods(ax, sharp["periods"], f"{title}: the sharp set")
+        _by_periods(
+            ax, sharp["periods"], f"{title}: sharp set of the {'law' if sequence == 'finite' else 'approximating law'}"
+        )
     return figure
 
 

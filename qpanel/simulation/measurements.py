@@ -34,7 +34,8 @@ def measure(task: Task) -> Rows:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", QPanelWarning)  # each row has its status instead
         tables = {"approximation": _approximation, "loading": _loading}.get(task.sequence, _baseline)(task)
-    labels = {"sequence": task.sequence, "variant": task.variant, "periods": task.periods}
+    law = "finite" if task.sequence in ("finite", "loading") else "finite approximation"
+    labels = {"sequence": task.sequence, "variant": task.variant, "periods": task.periods, "law": law}
     return {name: [labels | row for row in rows] for name, rows in tables.items()}
 
 

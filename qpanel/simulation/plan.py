@@ -30,9 +30,10 @@ class Task:
 
 
 def plan(quick: bool) -> list[Task]:
-    """The four sequences of Section 9.1, the approximations of continuous regressors, and the loading model."""
+    """The four sequences of Section 9.1, ever longer Gaussian tails,
+    the approximations of continuous regressors, and the loading model."""
     periods, seconds = ((2, 3), 1.0) if quick else (PERIODS, 25.0)
-    errors = {"levels": 1, "points": 24, "paths": 4 if quick else 8}
+    errors = {"levels": 1, "points": 24, "paths": 5 if quick else 8}
     tasks = []
     for count in periods:
         variants: list[tuple[str, str, dict[str, Any]]] = []
@@ -44,7 +45,7 @@ def plan(quick: bool) -> list[Task]:
             variants.append(("bounded", f"support {scales[0]} by {scales[1]}", arguments))
         for eigenvalue, width in ((2, 2), (0.5, 2), (2, 4)):
             arguments = {"beta": [1.0, -1.0], "regressors": "gaussian", "scales": [1, (eigenvalue / 2) ** 0.5]}
-            arguments |= {"sigma": width / 2, "effect_spread": width / 4}
+            arguments |= {"sigma": width, "effect_spread": width / 2}  # the law's nodes span half of each range
             variants.append(("gaussian", f"eigenvalue {eigenvalue:g}, width {width}", arguments))
         for rate in (0, 0.5, 1):
             scales = (np.arange(1, count + 1)[:, None] ** rate).tolist()
@@ -54,6 +55,9 @@ def plan(quick: bool) -> list[Task]:
         tasks += [
             Task(sequence, variant, count, errors | arguments, seconds) for sequence, variant, arguments in variants
         ]
+    for paths in (8, 64) if quick else (8, 32, 128, 512, 2048):
+        arguments = errors | {"beta": [1.0, -1.0], "regressors": "gaussian", "paths": paths}
+        tasks.append(Task("tails", f"{paths} paths", 2, arguments, seconds))
     steps = (1, 3) if quick else (1, 2, 3, 4, 5)
     for method, step in itertools.product(("partition", "sieve"), steps):
         tasks.append(

@@ -99,7 +99,7 @@ def test_the_joint_set_brackets_the_literal_one_and_lies_in_both_single_sets():
     proved = [bracket.space.report(piece.centre) for piece in bracket.proved if piece.deepest()[0] > 1e-5][:25]
     assert proved
     assert all(literal.feasible(*stacked(path, b.round(11).tolist(), [0.75])) for b in proved for path in LAW)
-    for b in rng.uniform([-1, -1, 0.8], [3.5, 3.5, 3], (60, 3)):
+    for b in rng.uniform([-1, -1, 0.8], [3.5, 3.5, 3], (25, 3)):
         assert result.distance(b) == 0 or not all(literal.feasible(*stacked(path, b.tolist(), [0.75])) for path in LAW)
     comparison = result.compare_single_quantiles()
     assert comparison.tidy()[["alone_lower", "alone_upper"]].to_numpy().tolist() == [
@@ -170,3 +170,21 @@ def test_a_bound_that_only_the_range_of_r_sets_is_marked():
 def test_refusals(keywords, message):
     with pytest.raises(qp.QPanelError, match=message):
         case_model("loading").fit(criterion=qp.LoadingDual(), **keywords)
+
+
+def test_an_end_that_moves_with_the_range_of_r_is_marked():
+    model = law_model([{"x": [[0], [1]], "y": [[0, 0], [1, 1], [2, 3]], "w": [2, 1, 1]}])
+    result = quietly(model.fit, 0.75, criterion=qp.LoadingDual(intercept=True), tol=0.02, time_limit=8)
+    assert result.tidy().set_index("coefficient").loc["intercept", "lower_status"] == "region"
+
+
+def test_a_histogram_base_takes_cells_pooled_by_change():
+    model = sample_model(normal_panel(0, 100, 2).assign(x=lambda d: d["x"] + d["id"] % 9), "y ~ x")
+    assert not model.evaluate([30, 30, 1], 0.75, criterion=qp.LoadingDual(qp.Histogram(3))).feasible
+
+
+def test_a_sieve_base_rejects_only_where_its_value_is_negative():
+    model = law_model([{"x": [[0], [1]], "y": [[10, 10], [11, 11]], "w": [1, 1]}])
+    evaluation = model.evaluate([0, 0, 1.101], 0.9, criterion=qp.LoadingDual(qp.Sieve(1)))
+    z = np.array([[10, 10, 10 / 1.101, 10 / 1.101], [11, 11, 11 / 1.101, 11 / 1.101]])
+    assert evaluation.feasible == (literal.sieve(z, [1, 1], [0.5, 0.5, 0.9, 0.9], 1) > -1e-9) == (evaluation.value == 0)

@@ -5,7 +5,7 @@ import pytest
 import qpanel as qp
 from tests import literal
 from tests.benchmarks.cell_size import holds_true_slope
-from tests.helpers import CASES, covers, ends, law_table, normal_panel, sample_model, wage_model
+from tests.helpers import CASES, covers, ends, law_table, normal_panel, quietly, sample_model, wage_model
 
 
 @pytest.mark.parametrize(("q", "known"), [(0.5, (-0.310, 0.389)), (0.25, (-0.248, 0.360))])
@@ -23,16 +23,16 @@ def test_exact_paths_empty_the_wage_panels_set():
 
 
 def test_pooled_cells_are_units_with_the_same_change():
-    table = normal_panel(0, 45, 3).round(1)
-    y, x = (table[name].to_numpy().reshape(45, 3) for name in ("y", "x"))
+    table = normal_panel(0, 80, 3).round(1)
+    y, x = (table[name].to_numpy().reshape(80, 3) for name in ("y", "x"))
     law = []
     for s, t in ((0, 1), (0, 2), (1, 2)):
         for change in (-1, 0, 1):
             units = x[:, t] - x[:, s] == change
             law += [{"x": [[0], [change]], "y": y[units][:, [s, t]].tolist(), "w": [1] * units.sum()}] * int(
-                units.sum() >= 12
+                units.sum() >= 18
             )
-    result = sample_model(table, "y ~ x").fit(cells=qp.Cells(min_size=12))
+    result = sample_model(table, "y ~ x").fit(cells=qp.Cells(min_size=18))
     assert len(result.cells) == len(law)
     lower, upper = ends(result)
     assert [literal.member(law, [round(b, 6)], 0.5) for b in (lower - 0.01, lower, upper, upper + 0.01)] == [
@@ -87,3 +87,18 @@ def test_an_unbalanced_panel_uses_each_pattern_of_periods():
 @pytest.mark.parametrize(("n", "periods", "q"), [(300, 2, 0.1), (300, 8, 0.9), (300, 5, 0.5), (2000, 6, 0.25)])
 def test_the_default_set_holds_the_true_slope(n, periods, q):
     assert sum(holds_true_slope(seed, n, periods, q) for seed in range(20)) >= 19
+
+
+def test_uneven_weights_count_as_fewer_units():
+    hits = 0
+    for seed in range(20):
+        weights = np.repeat(np.random.default_rng(seed).lognormal(0, 1.5, 400), 3)
+        result = quietly(sample_model(normal_panel(seed, 400, 3).assign(w=weights), weights="w").fit)
+        hits += covers(result.project("x").intervals, [(1, 1)])
+    assert hits >= 18
+
+
+def test_regressors_too_varied_together_are_binned():
+    model = wage_model("lwage ~ union + married + I(exper ** 2) + TimeEffects")
+    result = quietly(model.fit, region={"married": 0.05, "I(exper ** 2)": -0.004})
+    assert np.isfinite(ends(result)).all() and "bin" in set(result.cells["kind"])

@@ -43,6 +43,7 @@ TABLES = [
     (CLEAN, {"formula": "y ~ x +"}, "cannot be read"),
     (CLEAN, {"formula": "y ~ 1"}, "no regressor"),
     (CLEAN[CLEAN["t"] == 0], {}, "at least two periods"),
+    (CLEAN, {"population": "False"}, "True or False"),
     (CLEAN.iloc[:0], {}, "no rows"),
     (CLEAN.to_numpy(), {}, "DataFrame"),
     (with_value("w", -1.0, slice(3, 5)), {"weights": "w"}, r"'w' must be finite and not negative, but unit 1"),
@@ -111,3 +112,19 @@ def test_a_vector_from_outside_the_table_is_refused():
     outside = np.arange(len(CLEAN))  # noqa: F841
     with pytest.raises(qp.QPanelError, match="'outside', which is not a column"):
         qp.PanelQuantileModel.from_formula("y ~ I(x * outside)", CLEAN, "id", "t")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ pd.cut(w + x, [1.5, 3])", "null values"),
+        ("y ~ I(x.shift(1).fillna(0))", "across units"),
+        ("y ~ lag(x)", "across units"),
+        ("y - w ~ x", r"I\(\.\.\.\)"),
+        ("y ~ x + x**2", r"I\(\.\.\.\)"),
+        ("y ~ x * TimeEffects", r"C\(year\)"),
+    ],
+)
+def test_formulas_that_would_be_misread(formula, message):
+    with pytest.raises(qp.QPanelError, match=message):
+        qp.PanelQuantileModel.from_formula(formula, CLEAN, "id", "t")

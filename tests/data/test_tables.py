@@ -127,12 +127,16 @@ def test_keys_as_columns_or_index(table, entity, time):
         "y ~ Q('is treated') + TimeEffects",
         "np.log(level) ~ x + TimeEffects",
         "y ~ x:one + TimeEffects",
+        "y ~ I(~idle & (one == 1)) + TimeEffects",
+        "y ~ I(date.dt.year) + TimeEffects",
+        "I(y - one) ~ (I(x ** 2) + x:one)**1 - x:one + TimeEffects",
         "y ~ halve(twice) + TimeEffects",
         "y ~ I(twice > cutoff) + TimeEffects",
     ],
 )
 def test_formulas(formula):
     table = CLEAN.assign(level=np.exp(CLEAN["y"]), one=1, twice=2 * CLEAN["x"], **{"is treated": CLEAN["x"]})
+    table = table.assign(idle=table["x"] == 0, date=pd.to_datetime((2000 + table["x"]).astype(str)))
     halve, cutoff = (lambda values: values / 2), 1  # noqa: F841
     result = qp.PanelQuantileModel.from_formula(formula, table, "id", "t").fit()
     np.testing.assert_allclose(result.bounds(), EXPECTED, atol=1e-10)

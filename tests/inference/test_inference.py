@@ -12,7 +12,8 @@ from tests.helpers import case_model, covers, ends, long_table, normal_panel, sa
 
 
 @pytest.mark.parametrize(
-    ("design", "n", "q"), [("two points", 50, 0.5), ("two points", 200, 0.9), ("counts", 200, 0.25)]
+    ("design", "n", "q"),
+    [("two points", 50, 0.5), ("two points", 200, 0.9), ("counts", 200, 0.25), ("plateau", 100, 0.5)],
 )
 def test_coverage_at_the_ends(design, n, q):
     found = coverage.experiment(design, n, q, 100, coverage.half_width(design, q), widths=1).set_index("method")
@@ -106,3 +107,11 @@ def test_the_specification_test_tells_noise_from_a_wrong_model(method):
 def test_a_population_refuses(call):
     with pytest.raises(qp.QPanelError, match="no sampling noise"):
         getattr(case_model("two points").fit(), call)()
+
+
+def test_a_conflict_beyond_pairs_is_not_put_down_to_noise():
+    law = qp.simulation.pairwise_counterexample().law()
+    copies = pd.concat([law[law["weight"] * 8 > k % 3].assign(unit=law["unit"] + 10 * k) for k in range(60)])
+    model = qp.PanelQuantileModel(copies, "y", ["x1"], "unit", "period")
+    text = " ".join(model.fit(criterion=qp.FiniteDual(), region={"x1": 0}).summary().notes)
+    assert "cannot see this one" in text and "noise can explain" not in text

@@ -6,7 +6,7 @@ import shapely
 
 import qpanel as qp
 from tests import literal
-from tests.helpers import assert_intervals, case_model, covers, law_model, quietly, random_law
+from tests.helpers import CASES, assert_intervals, case_model, covers, law_model, law_table, quietly, random_law
 
 
 @pytest.mark.parametrize("periods", [3, 4])
@@ -81,6 +81,15 @@ def test_the_cascade_lists_what_each_stage_leaves():
     model = case_model("pairs pass at 0, the triple fails")
     law = [{"x": [[0], [1], [2]], "y": [[-1, -3, 1], [3, 1, 2], [-1, 1, -3], [-2, 0, 2]], "w": [1, 3, 3, 1]}]
     tests = [literal.supports_overlap, literal.crossings_hold, literal.pairs_feasible, literal.feasible]
-    assert model.fit().cascade().loc["x1"].to_numpy().tolist() == [
+    assert model.fit().cascade().loc["x1", ["lower", "upper"]].to_numpy().tolist() == [
         list(literal.scalar_set(law, 0.5, test)[0]) for test in tests
     ]
+
+
+@pytest.mark.parametrize(
+    "name", ["pairs pass at 0, the triple fails", "two isolated points", "a point and an interval"]
+)
+def test_an_absorbed_regressor_leaves_a_sharp_set_as_it_is(name):
+    result = quietly(law_model(law_table(CASES[name]["law"]).assign(x2=1.0)).fit)
+    assert result.project("x1").intervals == literal.scalar_set(CASES[name]["law"], 0.5)
+    assert result.project("x2").intervals == [(-np.inf, np.inf)]
