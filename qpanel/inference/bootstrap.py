@@ -92,7 +92,7 @@ class Bootstrap:
         """At corners of the set that `slack` allows, where most screens meet: which ones are not clearly slack."""
         problem, k = self.problem, self.problem.space.dimension
         origin = Box.at(np.zeros(k))
-        if any(len(screen.varying) for screen in problem.screens):
+        if len(problem.screens) <= 2 or any(len(screen.varying) for screen in problem.screens):
             return []
         widest = (problem.domain & half_spaces(problem.screens, slack, origin)).settled(problem.tolerance)
         if widest is None:

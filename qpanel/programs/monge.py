@@ -9,8 +9,9 @@ import numpy as np
 
 from qpanel._typing import Floats, Ints
 
-_BLOCKS = 256
-_ZOOM_FROM = 4096
+_BLOCKS = 128
+_ZOOM_FROM = 1024
+_DENSE_ENTRIES = 60_000  # up to here, writing out every entry is quicker than halving
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,21 @@ class Landscape:
         value, u, v = np.hstack([_zoom(*part) for part in parts])
         return value, u.astype(int), v.astype(int)
 
+    def _enumerate(self) -> tuple[Floats, Ints, Ints]:
+        (batch, n_rows), n_columns = self.first.shape, self.second.shape[1]
+        each = np.arange(batch)
+        cells = (each[:, None] * (n_rows + 1) + self.row) * (n_columns + 1) + self.column
+        grid = np.bincount(cells.ravel(), self.mass.ravel(), batch * (n_rows + 1) * (n_columns + 1))
+        counted = grid.reshape(batch, n_rows + 1, -1)[:, :-1, :0:-1].cumsum(axis=2)[:, :, ::-1].cumsum(axis=1)
+        values = self.first[:, :, None] + self.second[:, None] - counted
+        u, v = np.divmod(values.reshape(batch, -1).argmin(axis=1), n_columns)
+        return values[each, u, v], u, v
+
     def _halve(self) -> tuple[Floats, Ints, Ints]:
         batch, n_rows = self.first.shape
         n_columns = self.second.shape[1]
+        if batch * n_rows * n_columns <= _DENSE_ENTRIES:
+            return self._enumerate()
         size = 2 ** n_rows.bit_length()
         each = np.arange(batch)[:, None]
         # Row u is stored at u + 1, between two sentinels.

@@ -123,12 +123,15 @@ def experiment(design, n, q, draws, half, widths=20):
 
 
 def main(draws=500, path=None):
-    grid = itertools.product(DESIGNS[::-1], (5000, 500, 50), (0.25, 0.5, 0.9))
+    grid = itertools.product((5000, 500, 50), DESIGNS, (0.25, 0.5, 0.9))
+    grid = [(design, n, q) for n, design, q in grid if design != "plateau" or (q == 0.5 and n < 5000)]
     jobs = [
         delayed(experiment)(design, n, q, int(draws), half_width(design, q), 8 if design == "continuous" else 20)
         for design, n, q in grid
     ]
-    table = pd.concat(Parallel(-1, verbose=10)(jobs)).set_index(["design", "n", "q", "method"]).sort_index()
+    table = (
+        pd.concat(Parallel(-1, batch_size=1, verbose=11)(jobs)).set_index(["design", "n", "q", "method"]).sort_index()
+    )
     if path:
         table.round(4).to_csv(path)
     print(table.round(3).to_string())

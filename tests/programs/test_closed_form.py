@@ -57,7 +57,9 @@ def test_across_two_levels_the_prices_are_valid_but_not_complete():
     assert max(gaps) > 0.01
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (2, 9), (37, 15), (64, 64), (4500, 600)])
+@pytest.mark.parametrize(
+    ("rows", "columns"), [(1, 1), (2, 9), (37, 15), (255, 90), (256, 256), (300, 700), (4500, 600)]
+)
 def test_halving_and_zooming_find_the_least_entry(rows, columns):
     rng, n = np.random.default_rng(rows), 500
     first, second = 0.3 * rng.random((3, rows)).cumsum(axis=1) / rows, rng.random((3, columns)) / 100
