@@ -1,6 +1,7 @@
 """One column at a time: numbers become float64, text becomes levels, and what is ambiguous is refused."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
@@ -15,6 +16,7 @@ from qpanel.errors import InputError
 
 _NUMBER_AS_TEXT = re.compile(r"[(<>~'\s]*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£¥]?[-)*\s]*")
 _MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|#?N/A|nan|null|#[A-Z/0]+[!?])\s*", re.IGNORECASE)
+_INVISIBLE = re.compile("[\x00\u200b-\u200d\ufeff]")
 _DECLARED_LEVELS = 12  # a categorical of this few numerals was surely meant as one
 _TO_NUMERIC = (
     "Convert it with pandas.to_numeric, or read the file with decimal=, thousands= or na_values= "
@@ -73,7 +75,7 @@ def refuse_near_twins(name: object, labels: Iterable[Any], *, fold_case: bool) -
     """Refuse labels that are probably one label typed in two ways, such as `"a"` and `"a "`."""
     seen: dict[str, Any] = {}
     for label in labels:
-        key = plain(label).strip()
+        key = " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", plain(label))).split())
         twin = seen.setdefault(key.casefold() if fold_case else key, label)
         if twin is not label:
             raise InputError(

@@ -42,6 +42,8 @@ class Table:
         hint = suggest(name, self.frame.columns)
         if len(spread) > 1:
             hint = f"With {spread[0]!r} and {spread[1]!r} the table may be wide. {LONG_FORM}"
+        elif self.frame.shape[1] == 1:
+            hint = f"Its only column is {self.frame.columns[0]!r}: check the sep= or sheet_name= it was read with."
         raise InputError(f"The {role} column {name!r} is not in the table. {hint}")
 
     def _adopt_index(self, index: pd.Index) -> list[str]:
