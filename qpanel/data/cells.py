@@ -64,10 +64,6 @@ class Cell:
     kind: str  # "path", "change", "levels", "bin", "history" or "own"
     label: str
 
-    @property
-    def n_pairs(self) -> int:
-        return self.rows.shape[1] * (self.rows.shape[1] - 1) // 2
-
 
 @dataclass(frozen=True, eq=False)
 class Partition:

@@ -49,6 +49,8 @@ def bar(
 ) -> None:
     """A set on a line at height `y`: solid where it is proved, and hatched where it is undecided."""
     spans(ax, undecided, y, half, "Undecided", UNDECIDED)
+    # A dot means an isolated point, which one proved point of an undecided stretch is not known to be.
+    inside = [(a, b) for a, b in inside if a < b or not any(low <= a <= high for low, high in undecided)]
     spans(ax, inside, y, half, label, {"facecolor": INK, "edgecolor": INK, "linewidth": 0.6})
 
 

@@ -75,6 +75,7 @@ class Search:
             yield from self._narrow(self.ranges, max(tol, 0.05))
             return
         if filling.is_enumerable(tree):
+            yield from self._narrow(self.ranges, tol)
             yield from filling.tile(tree)
         yield from self._fill_lines(_ROUGH, _FILL_STEPS // 3)
         yield from self._narrow(main, max(tol, _ROUGH / 4))

@@ -1,5 +1,6 @@
 """Decide the inside of a set: all of it where faces can be counted, and otherwise what a picture needs."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -29,10 +30,10 @@ def is_enumerable(tree: Tree) -> bool:
     low, high = tree.root.extent(np.arange(tree.dimension))
     moved = read_columns([check.stack for check in checks], tree.dimension)
     dimension = int((moved & (high > low + 100 * tree.tolerance)).sum())
-    ties = sum(
-        len(np.unique(check.stack.at(tree.root.centre), axis=0)) ** 2 * math.comb(check.stack.width, 2)
-        for check in checks
-    )
+    ties = 0
+    for check in checks:
+        counts = [len(np.unique(column)) for column in check.stack.at(tree.root.centre).T]
+        ties += sum(a * b for a, b in itertools.combinations(counts, 2))
     return ties <= {0: math.inf, 1: 100_000, 2: 6_000}.get(dimension, 0)
 
 

@@ -63,7 +63,7 @@ class Prober:
         self.known = {fits: [_Regions() for _ in checks] for fits in (True, False)}
         self.habits = [Habit() for _ in checks]
         self.order = list(range(len(checks)))  # the latest to fail comes first
-        self.explored = self.reused = 0
+        self.explored = 0
 
     def known_failure(self, point: Floats) -> Finding | None:
         for check in self.order:
@@ -78,11 +78,9 @@ class Prober:
             return Finding(None, Polyhedron.whole(len(point)))
         failure = self.known_failure(point)
         if failure is not None:
-            self.reused += 1
             return failure
         regions = {check: self.known[True][check].find(point, -self.tolerance) for check in self.order}
         pending = [check for check in self.order if regions[check] is None]
-        self.reused += not pending
         # Results past the first failure are dropped, so that the number of workers changes nothing.
         for start in range(0, len(pending), self.n_jobs):
             batch = pending[start : start + self.n_jobs]

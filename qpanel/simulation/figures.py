@@ -50,7 +50,8 @@ def _line(ax: Any, x: pd.Series, rows: pd.DataFrame, number: int, label: str) ->
         color=style["edgecolor"],
         linestyle=style["linestyle"],
         marker=_MARKERS[number % 5],
-        markersize=4,
+        markersize=9 - 1.5 * number,
+        markerfacecolor="none",
         label=label,
     )
     if "width_attained" in rows and (rows["width_attained"].fillna(0) < 0.99 * rows["width"]).any():
@@ -85,7 +86,7 @@ def _screens(tables: dict[str, pd.DataFrame]) -> "Figure":
     figure, panels = _figure(2, 2, 10, 8)
     for ax, (sequence, title) in zip(panels, _SEQUENCES.items(), strict=True):
         part = sets[sets["sequence"] == sequence]
-        variant = part["variant"].iloc[0] if len(part) else ""
+        variant = part["variant"].iloc[-1 if sequence == "growth" else 0] if len(part) else ""
         for number, name in enumerate(["sharp", "pairwise", "crossing", "support", "anisotropic envelope"]):
             rows = part[(part["variant"] == variant) & (part["set"] == name)]
             _line(ax, rows["periods"], rows if name == "sharp" else rows[["width"]], number, name)
@@ -123,15 +124,17 @@ def _stages(tables: dict[str, pd.DataFrame]) -> "Figure":
 
 def _approximations(tables: dict[str, pd.DataFrame]) -> "Figure":
     table = tables["approximations"]
-    figure, (ax,) = _figure()
+    tails = _last_coefficient(tables["sets"]).query("sequence == 'tails' and set == 'sharp'")
+    figure, (ax, right) = _figure(1, 2, 10, 4.4)
+    _line(right, tails["variant"].str.split().str[0].astype(int), tails, 0, "Sharp set of the approximating law")
+    right.set(xlabel="Regressor paths in the law", ylabel="Width of the last slope", xscale="log", ylim=(0, None))
+    drawing.finish(right, title="Gaussian regressors, two periods")
     for number, (method, rows) in enumerate(table.groupby("variant")):
         _line(ax, rows["step"], rows.replace(np.inf, np.nan), number, f"Nested {method}s")
     ax.axhline(table["sharp_width"].iloc[0], color=drawing.INK, linestyle="--", label="Sharp set of the law")
     steps = sorted(set(table["step"]))
     ax.set_xticks(steps, [str(2**step) for step in steps])
-    ax.set(
-        xlabel="Bins of the regressor's change (and steps of the sieve)", ylabel="Width of the slope", ylim=(0, None)
-    )
+    ax.set(xlabel="Bins of the change (and steps of the sieve)", ylabel="Width of the slope", ylim=(0, None))
     drawing.finish(ax, title="A uniform regressor, two periods")
     return figure
 

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import ndtr
+from scipy import special
 
 import qpanel as qp
 from qpanel.inference.procedures import Inference
@@ -37,7 +37,7 @@ def residuals(design, rng, n, periods, q):
     if design == "heavy tails":
         return rng.standard_cauchy((n, periods)) + rng.standard_t(2, (n, 1))
     normal = (rng.normal(size=(n, periods)) + rng.normal(size=(n, 1))) / np.sqrt(2)
-    return ndtr(normal) + rng.uniform(-0.5, 0.5, (n, 1))
+    return special.ndtr(normal) + rng.uniform(-0.5, 0.5, (n, 1))
 
 
 @cache
