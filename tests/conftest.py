@@ -1,7 +1,10 @@
-import matplotlib
+import os
+
 import pytest
 
-matplotlib.use("agg")
+os.environ["MPLBACKEND"] = "agg"
+# Workers that each start a pool of threads only slow one another down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

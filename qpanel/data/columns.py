@@ -121,6 +121,8 @@ def _is_number(value: object) -> bool:
 
 
 def _reads_as_float(value: Any) -> bool:
+    if isinstance(value, complex):
+        return False
     try:
         float(value)
     except (TypeError, ValueError):

@@ -85,7 +85,7 @@ def _regressor_paths(kind: str, shape: tuple[int, int], count: int) -> tuple[Flo
     if kind == "binary" and 2 ** (periods * k) <= count:
         nodes = np.array(list(itertools.product([0.0, 1.0], repeat=periods * k)))
         return nodes.reshape(-1, *shape), np.ones(len(nodes))
-    nodes = _REGRESSORS[kind](_even_points(count, periods * k))
+    nodes = _REGRESSORS[kind](even_points(count, periods * k))
     if kind == "gaussian" and count > 2 * k:  # the first two periods get their exact means and covariances
         first = nodes[:, : 2 * k] - nodes[:, : 2 * k].mean(axis=0)
         nodes[:, : 2 * k] = np.linalg.solve(np.linalg.cholesky(first.T @ first / count), first.T).T
@@ -98,7 +98,7 @@ def _regressor_paths(kind: str, shape: tuple[int, int], count: int) -> tuple[Flo
     return nodes, masses * 1.0
 
 
-def _even_points(count: int, dimension: int) -> Floats:
+def even_points(count: int, dimension: int) -> Floats:
     """Evenly spread points of the open unit cube, whose first columns do not depend on `dimension`."""
     primes = itertools.islice(
         (n for n in itertools.count(2) if all(n % d for d in range(2, int(n**0.5) + 1))), dimension
@@ -113,7 +113,7 @@ def _copula_table(mixing: Floats, cuts: Floats, points: int) -> tuple[Ints, Floa
     """
     periods, margins = len(mixing), np.diff(cuts)
     count = _MOST_POINTS if len(margins) ** periods <= points else points
-    normal = ndtri(_even_points(count, periods)) @ mixing.T
+    normal = ndtri(even_points(count, periods)) @ mixing.T
     ranks = (normal.argsort(axis=0).argsort(axis=0) + 0.5) / count
     labels, counts = np.unique(np.searchsorted(cuts, ranks) - 1, axis=0, return_counts=True)
     shares = counts / count

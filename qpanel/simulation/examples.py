@@ -64,7 +64,7 @@ def _uniform(count: int) -> _Margin:
     """Lobatto points hold both ends of the support, and from three on have its exact variance."""
     _check_nodes(count)
     legendre = np.polynomial.Legendre.basis(count - 1)
-    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    nodes = np.r_[-1, np.sort(legendre.deriv().roots().real), 1]
     return _Margin(((nodes + 1) / 2).round(14), 1 / legendre(nodes) ** 2, lambda rng, shape: rng.random(shape))
 
 

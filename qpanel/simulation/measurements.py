@@ -20,7 +20,7 @@ from qpanel.programs.scores import Law
 from qpanel.programs.solvers import Program, solutions
 from qpanel.results.evaluation import CASCADE
 from qpanel.results.result import SetResult
-from qpanel.simulation.copula import copula
+from qpanel.simulation.copula import copula, even_points
 from qpanel.simulation.design import Example
 from qpanel.simulation.loading import loading
 from qpanel.simulation.plan import Task
@@ -105,7 +105,7 @@ def _stages(fits: dict[str, SetResult]) -> list[dict[str, Any]]:
         ties = np.unique(np.r_[low, high, np.clip(np.concatenate(gaps), low, high)].round(11))
         points = np.r_[ties[1:-1], (ties[1:] + ties[:-1]) / 2][:, None]
     else:
-        points = low + (high - low) * (np.outer(np.arange(1, _PLANE_POINTS + 1), [2**0.5, 3**0.5]) % 1)
+        points = low + (high - low) * even_points(_PLANE_POINTS, 2)
 
     def covered(pieces: list[Any]) -> Any:
         found = [(points @ part.normals.T <= part.bounds + 1e-7).all(axis=1) for part in pieces]

@@ -46,6 +46,7 @@ TABLES = [
     (CLEAN, {"population": "False"}, "True or False"),
     (CLEAN.assign(id=CLEAN["id"].map("firm {}".format).mask(CLEAN.index == 0, "firm\xa00")), {}, r"holds both.*xa0"),
     (pd.DataFrame({"id;t;y;x": ["1;0;2;1"]}), {}, "sep="),
+    (CLEAN.assign(y=CLEAN["y"] + 1j), {}, "'y' must hold numbers.*complex"),
     (CLEAN.iloc[:0], {}, "no rows"),
     (CLEAN.to_numpy(), {}, "DataFrame"),
     (with_value("w", -1.0, slice(3, 5)), {"weights": "w"}, r"'w' must be finite and not negative, but unit 1"),
