@@ -67,7 +67,9 @@ def test_the_histograms_set_is_its_zero_set(periods, center):
 def test_each_resolution_holds_the_next_and_the_sharp_set(kind, periods):
     rng = np.random.default_rng(periods + 20)
     law = random_law(rng, periods, outcomes=7, fits=True)
-    series = law_model(law).fit_sequence([kind(resolution) for resolution in (1, 2, 3 + (kind is qp.Histogram))], tol=0.05)
+    series = law_model(law).fit_sequence(
+        [kind(resolution) for resolution in (1, 2, 3 + (kind is qp.Histogram))], tol=0.05
+    )
     projections = [result.project("b1") for result in series.values()]
     sharp = literal.scalar_set(law, 0.5)
     assert all(covers(coarse.intervals, fine.inside) for coarse, fine in itertools.pairwise(projections))
