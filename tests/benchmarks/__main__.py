@@ -5,7 +5,6 @@ Each case has a process of its own, so that the peak memory shown is its own.
 """
 
 import sys
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -14,19 +13,14 @@ import pandas as pd
 from tests.benchmarks import speed
 
 
-def run(name):
-    warnings.simplefilter("ignore")
-    return speed.CASES[name]()
-
-
 def main(words):
     rows = []
     for name in speed.CASES:
         if not words or any(word in name for word in words):
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                rows += pool.submit(run, name).result()
+                rows += pool.submit(speed.run, name).result()
             print(f"{name}: done", file=sys.stderr)
-    print(pd.DataFrame(rows).fillna("").to_string(index=False))
+    print(pd.DataFrame(rows, dtype=object).fillna("").to_string(index=False))
 
 
 if __name__ == "__main__":

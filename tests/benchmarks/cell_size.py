@@ -1,6 +1,6 @@
 """How often the default set of a sample holds the true slope, where the model is right.
 
-Run with `python -m tests.benchmarks.cell_size [draws]`.
+Run with `python -m tests.benchmarks.cell_size [draws]`; the largest panels get a sixth as many draws.
 """
 
 import itertools
@@ -25,9 +25,11 @@ def experiment(n, periods, q, draws):
     return {"units": n, "periods": periods, "q": q, "share": share}
 
 
-def main(draws=100):
+def main(draws=60):
     grid = itertools.product((20_000, 2_000, 300), (8, 5, 3, 2), (0.1, 0.25, 0.5, 0.9))
-    table = pd.DataFrame(Parallel(-1)(delayed(experiment)(*design, int(draws)) for design in grid))
+    table = pd.DataFrame(
+        Parallel(-1)(delayed(experiment)(n, t, q, int(draws) // (6 if n > 2000 else 1)) for n, t, q in grid)
+    )
     print(table.pivot(index=["units", "periods"], columns="q", values="share").to_string())
 
 

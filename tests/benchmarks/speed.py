@@ -4,6 +4,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,11 @@ CASES = {}
 def case(function):
     CASES[function.__name__] = function
     return function
+
+
+def run(name):
+    warnings.simplefilter("ignore")
+    return CASES[name]()
 
 
 def timed(function, repeats=1):
@@ -139,10 +145,7 @@ def growth():
 
     base = min(fit(2, 1) for _ in range(3))
     sizes = [(4, 1), (8, 1), (2, 2), (2, 4)]
-    return [
-        row(f"20,000 units, T = {t}, {k} dummies", fit(t, k), peak_megabytes(), "T = 2, 1 dummy", base)
-        for t, k in sizes
-    ]
+    return [row(f"20,000 units, T = {t}, k = {k}", fit(t, k), peak_megabytes(), "T = 2, k = 1", base) for t, k in sizes]
 
 
 def bracketed(name, fit, coefficients):
