@@ -52,7 +52,7 @@ def delta(z, weights, q, anchors=None):
     normalisation = np.r_[np.zeros(n), np.ones(m)]
     return _solve(
         np.r_[_shares(weights), np.zeros(m)],
-        A_ub=sparse.vstack([epigraph, normalisation]),
+        A_ub=sparse.vstack([epigraph, sparse.csr_matrix(normalisation[None])]),
         b_ub=np.r_[np.zeros(n * n_anchors), 1],
         bounds=[(None, None)] * n + [(0, None)] * m,
     )

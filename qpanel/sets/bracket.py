@@ -67,7 +67,9 @@ class Bracket:
             return [shadow for piece in clipped if piece for shadow in shadows(piece, across, up)]
 
         inner = cast(self.proved)
-        return self._merge(inner + cast(self.undecided)), self._merge(inner)
+        outer = inner + cast(self.undecided)
+        with np.errstate(invalid="ignore"):  # older GEOS leaves this flag set after valid unions
+            return self._merge(outer), self._merge(inner)
 
     def _merge(self, outlines: list[Floats]) -> shapely.Geometry:
         """One geometry, in which a point or segment survives only where nothing larger covers it."""

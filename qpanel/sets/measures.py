@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 from scipy.spatial import ConvexHull, QhullError
 from scipy.spatial.distance import cdist
 
@@ -79,7 +79,7 @@ def _nearest(piece: Polyhedron, jacobian: Floats, start: Floats, goal: Floats) -
     system = np.vstack([-(piece.normals @ inverse).T, (excess - 1e-12) / size])
     system /= np.maximum(np.linalg.norm(system, axis=0), 1e-300)
     last = np.eye(len(system))[-1]
-    residual = system @ nnls(system, last, maxiter=50 * system.shape[1] + 100)[0] - last
+    residual = system @ lsq_linear(system, last, (0, np.inf), method="bvls", tol=1e-14).x - last
     return ideal - size * inverse @ residual[:-1] / residual[-1]
 
 
