@@ -8,6 +8,7 @@ from qpanel.criteria.finite_dual import FiniteDual
 from qpanel.criteria.histogram import Histogram
 from qpanel.criteria.loading import LoadingDual
 from qpanel.criteria.pairwise import Pairwise
+from qpanel.criteria.shortfall import Shortfall
 from qpanel.criteria.sieve import Sieve
 from qpanel.criteria.support import SupportOverlap
 from qpanel.data.cells import Cells
@@ -29,6 +30,7 @@ __all__ = [
     "QPanelError",
     "QPanelWarning",
     "SetResult",
+    "Shortfall",
     "Sieve",
     "SupportOverlap",
     "__version__",

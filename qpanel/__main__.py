@@ -1,4 +1,4 @@
-"""`python -m qpanel`: fit the wage panel, print the summary and write a figure into the current folder."""
+"""`python -m qpanel`: fit the wage equation, print the summary and write a figure into the current folder."""
 
 import argparse
 import itertools
@@ -12,10 +12,11 @@ import qpanel as qp
 def main() -> None:
     argparse.ArgumentParser(prog="python -m qpanel", description=__doc__).parse_args()
     data = qp.datasets.load_wage_panel()
-    result = qp.PanelQuantileModel.from_formula("lwage ~ union + TimeEffects", data, entity="nr", time="year").fit()
+    formula = "lwage ~ union + married + I(exper**2) + hours + TimeEffects"
+    result = qp.PanelQuantileModel.from_formula(formula, data, entity="nr", time="year").fit()
     print(result.summary())
     figure = Figure(figsize=(6.6, 4.2), layout="constrained")
-    result.plot(ax=figure.subplots())
+    result.plot("union", ax=figure.subplots())
     names = (Path(f"qpanel-wage-panel{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
     path = next(name for name in names if not name.exists())
     figure.savefig(path, dpi=150)

@@ -9,15 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from qpanel.criteria.base import Criterion, quantile_level
-from qpanel.criteria.crossing import Crossing
-from qpanel.criteria.finite_dual import FiniteDual
-from qpanel.criteria.formulation import Formulation
-from qpanel.criteria.pairwise import Pairwise
-from qpanel.data.cells import Cells, Partition
+from qpanel.criteria.base import quantile_level
+from qpanel.criteria.intersection import Criteria
+from qpanel.criteria.loading import one_criterion
+from qpanel.data.cells import Cells
 from qpanel.data.design import Design
 from qpanel.data.formula import Equation
-from qpanel.data.partition import choose_cells
 from qpanel.data.reading import read_panel
 from qpanel.data.table import Names, Table
 from qpanel.diagnostics.report import Diagnostics
@@ -27,9 +24,8 @@ from qpanel.results.fitting import run_fit
 from qpanel.results.result import SetResult
 from qpanel.results.series import ResultSeries
 from qpanel.search.problem import Settings
-from qpanel.search.region import Region, read_region
-from qpanel.search.target import Target
-from qpanel.sets.polyhedron import Polyhedron
+from qpanel.search.region import Region
+from qpanel.search.request import Request
 from qpanel.sets.space import Coefficients
 
 Quantile = float | Sequence[float]
@@ -51,7 +47,8 @@ class PanelQuantileModel:
     weights
         A column that is constant within a unit: sampling weights, or a law's probabilities.
     condition_on
-        Time-invariant traits that split the cells, which can narrow the bounds.
+        Time-invariant traits, discrete or continuous, that may explain the effect and so narrow the bounds.
+        They must not be computed from outcomes.
     population
         The weighted rows are the law itself: cells are exact paths, and there are no confidence sets.
     exogeneity
@@ -123,7 +120,7 @@ class PanelQuantileModel:
         self,
         q: Quantile = 0.5,
         *,
-        criterion: Criterion | None = None,
+        criterion: Criteria | None = None,
         cells: str | Cells = "auto",
         region: Region = None,
         slack: float = 0.0,
@@ -138,8 +135,9 @@ class PanelQuantileModel:
         Parameters
         ----------
         criterion
-            By default `FiniteDual` for a law, a toy table or two periods, `Crossing` for predetermined
-            regressors, and otherwise `Pairwise`.
+            One criterion, or a list for the points that pass all of them. By default `FiniteDual` for a law and
+            wherever it is sharp at once, `Crossing` for predetermined regressors, and otherwise `Shortfall` together
+            with `Pairwise` on the cells that are quick.
         cells
             `"auto"`, `"paths"` for the paper's exact paths, or a `Cells`.
         region
@@ -159,9 +157,8 @@ class PanelQuantileModel:
         if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
             raise InputError(f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}.")
         settings = Settings(tol, time_limit, n_jobs, progress)
-        criterion, formulation, levels = self._formulate(q, criterion, cells)
-        domain, words = read_region(region, formulation.space, formulation.default_ranges, self._design.scale.tolerance)
-        fit = run_fit(Target(criterion, formulation, domain, float(slack)), self._source, settings, levels, words)
+        request = replace(self._request(q, criterion, cells), region=copy.deepcopy(region), slack=float(slack))
+        fit = run_fit(request, request.target(), settings)
         return SetResult(fit.record, fit)
 
     def evaluate(
@@ -169,15 +166,14 @@ class PanelQuantileModel:
         b: Coefficients,
         q: Quantile = 0.5,
         *,
-        criterion: Criterion | None = None,
+        criterion: Criteria | None = None,
         cells: str | Cells = "auto",
         **unknown: Any,
     ) -> Evaluation:
         """The criterion at `b`, given as a list in the order of the coefficients or as a dict by name."""
         _refuse_keywords("evaluate", unknown)
-        criterion, formulation, _ = self._formulate(q, criterion, cells)
-        space = formulation.space
-        return Evaluation(Target(criterion, formulation, Polyhedron.whole(space.dimension)), space.locate(b))
+        target = self._request(q, criterion, cells).target()
+        return Evaluation(target, target.formulation.space.locate(b))
 
     def fit_quantiles(self, quantiles: Sequence[float], **keywords: Any) -> ResultSeries:
         """Fit each quantile on its own. The keywords are those of `fit`."""
@@ -186,7 +182,7 @@ class PanelQuantileModel:
 
     def fit_sequence(
         self,
-        criteria: Criterion | Sequence[Criterion] | None = None,
+        criteria: Criteria | Sequence[Criteria] | None = None,
         *,
         cells: str | Cells | Sequence[str | Cells] = "auto",
         **keywords: Any,
@@ -237,27 +233,14 @@ class PanelQuantileModel:
             f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {len(panel.periods)} periods>"
         )
 
-    def _formulate(
-        self, q: Quantile, criterion: Criterion | None, cells: str | Cells
-    ) -> tuple[Criterion, Formulation, tuple[float, ...]]:
-        if criterion is not None and not isinstance(criterion, Criterion):
-            raise InputError(f"criterion must be an instance such as qpanel.FiniteDual(), not {criterion!r}.")
-        if criterion is not None and self._predetermined and not criterion.allows_predetermined():
-            raise InputError(
-                f"{criterion.describe()} needs strict exogeneity: it conditions on the whole regressor path, and "
-                "predetermined regressors may respond to earlier errors. Use Crossing() or Pairwise()."
-            )
-        levels = (criterion or Pairwise()).levels(q)
-        partition = choose_cells(self._design, self._source, cells, levels, predetermined=self._predetermined)
-        criterion = criterion or self._default_criterion(partition)
-        return criterion, criterion.formulate(self._design, partition, levels), levels
-
-    def _default_criterion(self, partition: Partition) -> Criterion:
-        panel = self._design.panel
-        if self._predetermined:
-            return Crossing()
-        return (
-            FiniteDual() if panel.population or partition.toy or panel.rows_by_length[-1].shape[1] == 2 else Pairwise()
+    def _request(self, q: Quantile, criterion: Criteria | None, cells: str | Cells) -> Request:
+        return Request(
+            design=self._design,
+            source=self._source,
+            predetermined=self._predetermined,
+            q=copy.copy(q),
+            criterion=None if criterion is None else one_criterion(criterion),
+            cells=cells,
         )
 
 

@@ -62,6 +62,18 @@ def normal_panel(seed, n, periods, q=0.5, regressor="binary", slope=1.0):
     return long_table(y=y, x=x)
 
 
+def controls_panel(seed, n, periods, k=3):
+    """Correlated continuous regressors with slopes of one, an effect that follows their levels, and normal errors."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(k, n, periods)) + 0.7 * rng.normal(size=(n, periods)) + rng.normal(size=(k, n, 1))
+    effect = x[0].mean(axis=1, keepdims=True) + rng.normal(size=(n, 1))
+    return long_table(y=x.sum(axis=0) + effect + rng.normal(size=(n, periods)), **{f"x{j + 1}": x[j] for j in range(k)})
+
+
+def controls_formula(k=3):
+    return f"y ~ {' + '.join(f'x{j + 1}' for j in range(k))} + TimeEffects"
+
+
 def long_table(**columns):
     n, periods = next(iter(columns.values())).shape
     keys = {"id": np.repeat(np.arange(n), periods), "t": np.tile(np.arange(periods), n)}
@@ -76,6 +88,31 @@ def sample_model(table, formula="y ~ x + TimeEffects", **keywords):
 
 def wage_model(formula="lwage ~ union + TimeEffects", **keywords):
     return qp.PanelQuantileModel.from_formula(formula, qp.datasets.load_wage_panel(), "nr", "year", **keywords)
+
+
+def airfare_model(formula="lfare ~ concen + TimeEffects"):
+    return qp.PanelQuantileModel.from_formula(formula, qp.datasets.load_airfare(), "id", "year")
+
+
+def crime_model():
+    formula = "lcrmrte ~ lprbarr + lprbconv + lprbpris + lavgsen + lpolpc + TimeEffects"
+    return qp.PanelQuantileModel.from_formula(formula, qp.datasets.load_crime(), "county", "year")
+
+
+WAGE_EQUATION = "lwage ~ union + married + I(exper**2) + hours + TimeEffects"
+# A model, and the first regressor's narrowest known set and 95% interval at the median: from the pooled cells of
+# release 0.1.0, or from a separate implementation of the shortfall bound with an interval for that coefficient alone.
+KNOWN_ANSWERS = {
+    "wage panel, union": (wage_model, (-0.31, 0.49), (-0.69, 0.87)),
+    "wage panel, with controls": (lambda: wage_model(WAGE_EQUATION), (-0.65, 0.78), (-0.71, 0.85)),
+    "airfare, concen": (airfare_model, (-1.69, 1.94), (-2.13, 2.28)),
+    "airfare, with lpassen": (
+        lambda: airfare_model("lfare ~ concen + lpassen + TimeEffects"),
+        (-1.63, 1.66),
+        (-1.91, 2.04),
+    ),
+    "crime": (crime_model, (-1.80, 0.97), (-2.60, 1.52)),
+}
 
 
 def ends(result, name="b1"):

@@ -135,6 +135,17 @@ def sieve(z, weights, q, resolution, cells=None, extra_anchors=0, span=None):
     )
 
 
+def shortfalls_overlap(z, weights, q):
+    """The best shortfall bounds on the periods' quantiles share a point. Every residual is tried for `c`."""
+    q, total = exact(q), sum(weights)
+    lows, highs = [], []
+    for column in zip(*z, strict=True):
+        pairs = list(zip(column, weights, strict=True))
+        lows.append(max(c - sum(w * max(c - y, 0) for y, w in pairs) / (total * q) for c in column))
+        highs.append(min(c + sum(w * max(y - c, 0) for y, w in pairs) / (total * (1 - q)) for c in column))
+    return max(lows) <= min(highs)
+
+
 def exact(number):
     """A number as the fraction that its decimal digits spell."""
     return number if isinstance(number, Fraction) else Fraction(str(number))

@@ -42,6 +42,20 @@ class Criterion(ABC):
         """The criterion as screens and checks, or `None` if it can only be evaluated point by point."""
         return None
 
+    def is_certified(self) -> bool:
+        """Whether the criterion states conditions."""
+        return type(self).conditions is not Criterion.conditions
+
+    def checked_value(self, residuals: Residuals) -> float:
+        """`value`, checked because a user's criterion may return anything."""
+        value = self.value(residuals)
+        if isinstance(value, bool | np.bool_) or not isinstance(value, Real) or np.isnan(value):
+            raise InputError(
+                f"{self.describe()}.value must return zero where a cell fits and a negative number "
+                f"where it does not, but returned {value!r}."
+            )
+        return min(float(value), 0.0)
+
     def is_complete(self, stack: Stack) -> bool:
         """Whether passing means that a rationalising table exists."""
         return False
@@ -56,7 +70,7 @@ class Criterion(ABC):
 
     def total(self, formulation: Formulation, point: Floats) -> float:
         """The criterion of the whole panel: the cells' values, averaged with their weights."""
-        return float(formulation.shares @ [self.value(Residuals(stack, point)) for stack in formulation.stacks])
+        return float(formulation.shares @ [self.checked_value(Residuals(stack, point)) for stack in formulation.stacks])
 
     def all_conditions(self, formulation: Formulation) -> list[Conditions | None]:
         """The conditions of each stack."""
@@ -77,7 +91,8 @@ class Criterion(ABC):
         return (quantile_level(q),)
 
     def formulate(self, design: Design, partition: Partition, levels: tuple[float, ...]) -> Formulation:
-        return single_quantile(design, partition, levels[0], self.centres())
+        formulation = single_quantile(design, partition, levels[0], self.centres())
+        return formulation.reduced() if self.centres() else formulation
 
     def centres(self) -> bool:
         """Whether regressors are centred within the unit."""
@@ -115,7 +130,7 @@ class Screening(Criterion):
 def stack_misfits(conditions: Sequence[Conditions], point: Floats) -> Floats:
     """Each stack's misfit: the worst among its screens and checks."""
     found = np.array([max((check.misfit(point) for check in part.checks), default=0.0) for part in conditions])
-    owners = np.repeat(np.arange(len(conditions)), [len(part.screens) for part in conditions])
+    owners = np.repeat(np.arange(len(conditions)), np.array([len(part.screens) for part in conditions], dtype=int))
     np.maximum.at(found, owners, misfits([screen for part in conditions for screen in part.screens], point))
     return found
 

@@ -103,15 +103,15 @@ class Histogram(Criterion):
         loc = 0.0 if self.loc is None else (self.loc - scale.origin) / scale.unit
         return loc, scale.spread if self.scale is None else self.scale / scale.unit
 
-    def _check(self, stack: Stack) -> "_BinCheck":
+    def _check(self, stack: Stack) -> "BinCheck":
         loc, spread = self._map(stack.scale)
         count = 2**self.resolution
         edges = loc + spread * np.tan(np.pi * (np.arange(1, count) / count - 0.5))
-        return _BinCheck(stack, self.solver, edges=np.r_[-np.inf, edges, np.inf])
+        return BinCheck(stack, self.solver, edges=np.r_[-np.inf, edges, np.inf])
 
 
 @dataclass(eq=False)
-class _BinCheck(CouplingCheck):
+class BinCheck(CouplingCheck):
     """The same program with labels for ranks. Only occupied bins get a row, and every label is an anchor."""
 
     edges: Floats = field(default_factory=lambda: np.zeros(0))

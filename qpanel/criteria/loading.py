@@ -1,7 +1,7 @@
 """The quantile-varying loading model: a taller stack of residuals for the same programs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from qpanel.criteria.base import Conditions, Criterion, quantile_level
 from qpanel.criteria.checks import Check, CouplingCheck
 from qpanel.criteria.finite_dual import FiniteDual
 from qpanel.criteria.formulation import Formulation, cell_arrays
+from qpanel.criteria.intersection import Criteria, as_members, intersect, members_of, shortfalls
 from qpanel.criteria.residuals import Residuals, Stack, split_regressors
 from qpanel.criteria.screens import Screen
 from qpanel.data.cells import Partition
@@ -26,7 +27,8 @@ class LoadingDual(Criterion):
     """The joint set of `(b0, b1, r)` in `Q_0.5 = x'b0 + A` and `Q_q = x'b1 + r A`, under one effect (Section 8).
 
     `q` is the target quantile, or a list of them; they then give `b1`, `r1`, `b2`, `r2`, ... The effect must be
-    the median of `y - x'b0` and the `q`-quantile of `(y - x'b1) / r`, and `base` tests those residuals together.
+    the median of `y - x'b0` and the `q`-quantile of `(y - x'b1) / r`, and `base` tests those residuals together;
+    it may be a list.
     `r` is searched in [0.1, 10] unless `region` says otherwise.
 
     `intercept=True` adds a constant to each target quantile. Without it the set depends on the outcome's origin.
@@ -38,8 +40,14 @@ class LoadingDual(Criterion):
     order_reduction: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.base, Criterion) or isinstance(self.base, LoadingDual):
-            raise InputError(f"LoadingDual(base=...) takes another criterion, such as Pairwise(), not {self.base!r}.")
+        members = as_members(self.base, "LoadingDual(base=...)")
+        object.__setattr__(self, "base", intersect(members))
+        if any(isinstance(member, LoadingDual) for member in members) or shortfalls(self.base):
+            raise InputError(
+                f"LoadingDual(base=...) takes a criterion of cells, such as Pairwise(), not {self.base.describe()}."
+            )
+        if len({member.centres() for member in members}) > 1:
+            raise InputError("The criteria in LoadingDual(base=[...]) must all have the same center=.")
 
     def levels(self, q: float | Sequence[float]) -> tuple[float, ...]:
         targets = [quantile_level(level) for level in np.ravel(np.array(q, dtype=object))]
@@ -96,6 +104,21 @@ class LoadingDual(Criterion):
     def notes(self, formulation: Formulation) -> list[str]:
         origin = "" if self.intercept else " Without intercept=True, the set depends on the outcome's origin."
         return [f"A positive loading is assumed, not shown.{origin}", *self.base.notes(formulation)]
+
+
+def one_criterion(criteria: Criteria) -> Criterion:
+    """A criterion, or the intersection of a list. Loading criteria share their coefficients, so their bases meet."""
+    members = as_members(criteria, "criterion")
+    loadings = [member for member in members if isinstance(member, LoadingDual)]
+    if len(members) == 1 or not loadings:
+        return intersect(members)
+    if len(loadings) < len(members) or len({loading.intercept for loading in loadings}) > 1:
+        raise InputError(
+            "The criteria in a list must bound the same coefficients, and LoadingDual has more than the others. "
+            "Write LoadingDual(base=[...]) for a loading set that passes several."
+        )
+    bases = as_members([member for loading in loadings for member in members_of(loading.base)], "criterion")
+    return replace(loadings[0], base=intersect(bases))
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,5 +200,5 @@ class _Layout:
             number, constant.reshape(n, -1), slopes, deviations, varying, weights,
             np.repeat([self.levels[family] for family in families], width),
             np.repeat([self.gauge(family) for family in families], width),
-            np.tile(np.arange(width), len(families)), design.scale,
+            np.tile(np.arange(width), len(families)), design.scale, centred=self.center,
         )  # fmt: skip

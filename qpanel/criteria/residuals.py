@@ -64,6 +64,16 @@ class Stack:
     gauges: Ints  # for each coordinate, the coefficient that multiplies its outcome, or -1
     periods: Ints  # for each coordinate, its column in the cell's rows
     scale: Scale
+    slack: float = 0.0  # the cell's own, if it is small
+    centred: bool = True  # whether regressors are centred within the unit
+
+    def allowed(self, slack: float) -> float:
+        """The share that may misfit, when a fit's `slack` comes on top of the cell's own."""
+        return slack + self.slack * (1 - slack)
+
+    def excess(self, misfit: float) -> float:
+        """The least `slack` at which a misfit is allowed."""
+        return max(misfit - self.slack, 0.0) / (1 - self.slack)
 
     @property
     def width(self) -> int:

@@ -6,7 +6,8 @@ from numbers import Integral
 
 import pandas as pd
 
-from qpanel._typing import Ints
+from qpanel._typing import Floats, Ints
+from qpanel.data.prediction import Prediction, Predictor
 from qpanel.errors import InputError
 
 
@@ -19,7 +20,8 @@ class Cells:
     min_size
         The fewest units that a cell may hold. The automatic size grows with the number of cells and with
         the distance of `q` from the median, so that a noisy cell rarely cuts out the true slope.
-        It counts units with uneven weights as fewer; a size that you give counts each as one.
+        It counts units with uneven weights as fewer, and keeps smaller cells with a slack. A size that you
+        give counts each unit as one, and leaves smaller cells out.
     bins
         The most bins into which continuous regressors split a group of units: a power of two. Doubling it
         splits every bin that is large enough, so the sets nest. It also makes a population law use bins.
@@ -30,6 +32,9 @@ class Cells:
     by
         Your own cells: columns that are constant within a unit, or a Series indexed by entity. They must be
         functions of the regressors and of time-invariant traits, never of outcomes.
+    predict
+        Subtract the predicted effect from a sample's outcomes. It is automatic unless `min_size` or `by` sets
+        the cells by hand.
     """
 
     min_size: int | None = None
@@ -37,6 +42,7 @@ class Cells:
     continuous: str | Sequence[str] | None = None
     whole_paths: bool = False
     by: Hashable | Sequence[Hashable] | pd.Series | None = None
+    predict: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("min_size", "bins"):
@@ -55,6 +61,10 @@ class Cells:
     def asks_for_bins(self) -> bool:
         return self.bins is not None or self.continuous is not None or self.whole_paths
 
+    @property
+    def wants_prediction(self) -> bool:
+        return self.by is None and self.min_size is None if self.predict is None else self.predict
+
 
 @dataclass(frozen=True, eq=False)
 class Cell:
@@ -63,6 +73,8 @@ class Cell:
     rows: Ints  # (units, periods) row numbers of the panel
     kind: str  # "path", "change", "levels", "bin", "history" or "own"
     label: str
+    slack: float = 0.0  # the share that may misfit because the cell is below the least size
+    predicted_effect: Floats | None = None  # (units,) to subtract from their outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,3 +88,6 @@ class Partition:
     predetermined: bool = False
     toy: bool = False  # too few units for any rule, so exact paths were used
     notes: tuple[str, ...] = ()
+    least_size: int | None = None  # below it, cells have a slack
+    prediction: Prediction | None = None  # the fullest that a cell uses
+    predictor: Predictor | None = None  # its maker, so that `Shortfall` need not fit again

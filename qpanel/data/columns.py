@@ -38,7 +38,7 @@ def is_missing(column: pd.Series) -> Bools:
 
 def as_numbers(column: pd.Series, role: str) -> Floats:
     """A column without missing values as float64."""
-    numbers = _try_numbers(column)
+    numbers = try_numbers(column)
     if numbers is None:
         values = list(column.unique())
         odd = [value for value in values if not _reads_as_float(value)] or values
@@ -52,7 +52,7 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
 def as_regressor(column: pd.Series, declared: bool) -> Floats | pd.Categorical:
     """Numbers, or the levels of a dummy variable. `declared` says that the formula asks for dummies."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    numbers = None if categorical else _try_numbers(column)
+    numbers = None if categorical else try_numbers(column)
     if numbers is not None:
         return numbers
     if categorical:
@@ -98,10 +98,11 @@ def shown(value: object) -> str:
     return repr(str(value)) if isinstance(value, str) else plain(value)
 
 
-def _try_numbers(column: pd.Series) -> Floats | None:
+def try_numbers(column: pd.Series) -> Floats | None:
+    """The column as float64, or `None` if it holds anything but numbers."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _try_numbers(pd.Series(np.asarray(column)))
+        return try_numbers(pd.Series(np.asarray(column)))
     if types.is_complex_dtype(dtype):
         return None
     if types.is_float_dtype(dtype) and np.asarray(column.iloc[:1]).dtype.itemsize < 8:

@@ -1,15 +1,19 @@
 """A panel in standard units, and the directions that the unit effect absorbs."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
+from qpanel.data.labels import combine, first_of_each
 from qpanel.data.panel import Panel
-from qpanel.ties import BASE_TOLERANCE, EPS
+from qpanel.ties import BASE_TOLERANCE, EPS, tie_codes
 
 _RANK_TOLERANCE = 1e-7  # wide enough for a combination whose columns were rounded in float32
+_BLOCK = 50_000  # rows that are factorised at once, to keep memory in step with the columns
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,11 @@ class Design:
     x_tolerance: Floats
     independent: Bools  # a largest set of columns of which no combination is absorbed
     absorbed: Floats  # (coefficients, directions) in standard units
+    _level_codes: dict[int, Ints] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, panel: Panel) -> "Design":
-        follows = np.flatnonzero(panel.unit[1:] == panel.unit[:-1])
+        follows = panel.followed_rows
         y, origin, unit, noise = _standardise(panel.y, follows)
         k = len(panel.names)
         x, x_origin, x_unit, x_noise = panel.x.copy(), np.zeros(k), np.ones(k), np.zeros(k)
@@ -52,15 +57,36 @@ class Design:
         spread = float(np.diff(quartiles)[0] / 2) or float(np.abs(y).mean()) or 1.0
         scale = Scale(origin, unit, spread, BASE_TOLERANCE + 4 * noise + 16 * float(x_noise.max()))
         x_tolerance = BASE_TOLERANCE + 4 * x_noise
-        changes = x[follows + 1] - x[follows]
-        changes[np.abs(changes) <= x_tolerance] = 0
+        changes = _condensed_changes(panel, x, x_tolerance)
         independent, absorbed = split_columns(changes, np.argsort(~is_time, kind="stable"), 4 * x_noise.max())
         return cls(panel, y, x, scale, x_origin, x_unit, x_tolerance, independent, absorbed)
+
+    def with_panel(self, **changes: Any) -> "Design":
+        """The same rows with other traits or clusters."""
+        return replace(self, panel=replace(self.panel, **changes))
+
+    def level_codes(self, column: int) -> Ints:
+        """Ranks of a regressor's values, equal where they tie."""
+        if column not in self._level_codes:
+            self._level_codes[column] = tie_codes(self.x[:, column], self.x_tolerance[column]).astype(np.int32)
+        return self._level_codes[column]
+
+    @cached_property
+    def moves(self) -> Floats:
+        """(units, regressors) how far each regressor ranges within each unit; zero where that is only rounding."""
+        k = self.panel.n_regressors
+        ranges = self.panel.unit_ranges(self.x[:, :k])
+        return np.where(ranges > self.x_tolerance[:k], ranges, 0.0)
 
     @property
     def key_columns(self) -> Ints:
         """The regressors that sort units into cells: neither time effects nor absorbed."""
         return np.flatnonzero(self.independent & ~np.array(self.panel.is_time_effect))
+
+    @property
+    def absorbed_columns(self) -> Ints:
+        """For each absorbed direction, its one column that is not among the independent ones."""
+        return np.nonzero(self.absorbed.T * ~self.independent)[1]
 
     @property
     def coefficient_units(self) -> Floats:
@@ -78,9 +104,7 @@ def split_columns(matrix: Floats, order: Ints, noise: float = 0.0) -> tuple[Bool
     The basis has one vector for each column left out, with a one in that column's place.
     """
     k = matrix.shape[1]
-    triangle: Any = np.zeros((0, k))
-    for start in range(0, len(matrix), 100_000):  # in blocks, to keep memory in step with the columns
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + 100_000]]), mode="r")
+    triangle = _triangle((matrix[start : start + _BLOCK] for start in range(0, len(matrix), _BLOCK)), k)
     norms = np.linalg.norm(triangle, axis=0)
     independent, span, null = np.zeros(k, dtype=bool), np.zeros((len(triangle), 0)), []
     for j in order:
@@ -96,6 +120,37 @@ def split_columns(matrix: Floats, order: Ints, noise: float = 0.0) -> tuple[Bool
         direction[j] = 1
         null.append(direction)
     return independent, np.array(null).reshape(-1, k).T
+
+
+def _triangle(blocks: Iterable[Floats], width: int) -> Floats:
+    """A square matrix with the cross-products of the stacked blocks."""
+    triangle: Any = np.zeros((0, width))
+    for block in blocks:
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    return triangle
+
+
+def _condensed_changes(panel: Panel, x: Floats, tolerances: Floats) -> Floats:
+    """Few rows with the cross-products of all changes from one of a unit's rows to the next.
+
+    Changes between the same two periods share their time effects, so those enter once, with the mean change.
+    """
+    k, rows = panel.n_regressors, panel.followed_rows
+    pair = combine(panel.period[rows], panel.period[rows + 1]) if k < x.shape[1] else np.zeros(len(rows), dtype=int)
+    counts, examples = np.bincount(pair), rows[first_of_each(pair)]
+
+    def changes(part: slice, columns: slice) -> Floats:
+        found = x[rows[part] + 1, columns] - x[rows[part], columns]
+        return np.where(np.abs(found) > tolerances[columns], found, 0.0)
+
+    means = x[examples + 1] - x[examples]
+    for j in range(k):
+        means[:, j] = np.bincount(pair, changes(slice(None), slice(j, j + 1))[:, 0]) / counts
+    parts = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))
+    spread = (
+        _triangle((changes(part, slice(k)) - means[pair[part], :k] for part in parts), k) if k else np.zeros((0, 0))
+    )
+    return np.vstack([np.sqrt(counts)[:, None] * means, np.pad(spread, ((0, 0), (0, x.shape[1] - k)))])
 
 
 def _standardise(values: Floats, follows: Ints) -> tuple[Floats, float, float, float]:

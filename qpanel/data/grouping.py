@@ -1,14 +1,19 @@
 """The ways in which units can be grouped, before a least size is chosen. None looks at an outcome."""
 
+import itertools
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from qpanel import limits
 from qpanel._typing import Floats, Ints
 from qpanel.data.binning import Bin, halve
 from qpanel.data.design import Design
 from qpanel.data.labels import combine
+from qpanel.errors import InputError
 from qpanel.ties import tie_codes
 
 SMALLEST_SIZE = 20  # the automatic size never falls below this
@@ -24,34 +29,77 @@ class Grouping:
     groups: list[Bin]
 
 
-class Grouper:
-    """Builds the groupings of one design."""
+def refuse_many_pairs(blocks: list[Ints]) -> None:
+    """Refuse to list more pairs of periods than the stated limit."""
+    pairs = sum(len(rows) * math.comb(rows.shape[1], 2) for rows in blocks)
+    if pairs > limits.MAX_PERIOD_PAIRS:
+        raise InputError(
+            f"The units have {pairs:,} pairs of periods in all; the limit is {limits.MAX_PERIOD_PAIRS:,}. Keep fewer "
+            "periods. A sample can also use the default criterion or Shortfall(), which do not list the pairs."
+        )
 
-    def __init__(self, design: Design, columns: Ints, min_size: int, effective: bool = False) -> None:
-        self.effective = effective
-        self.design, self.panel, self.columns, self.min_size = design, design.panel, columns, min_size
-        self._levels = {j: tie_codes(design.x[:, j], design.x_tolerance[j]) for j in columns}
-        self._state = combine(self.panel.period, self.panel.traits[self.panel.unit], *self._levels.values())
+
+class Grouper:
+    """Builds the groupings of one design.
+
+    Bins hold `min_size` units, and groups `smallest_group` if that is given. With `effective`, uneven weights count
+    as fewer units. `blocks` are the rows to use, in the form of `Panel.rows_by_length`.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        columns: Ints,
+        min_size: int,
+        effective: bool = False,
+        *,
+        blocks: list[Ints] | None = None,
+        smallest_group: int | None = None,
+    ) -> None:
+        self.design, self.panel, self.columns = design, design.panel, columns
+        self.min_size, self.smallest_group, self.effective = min_size, smallest_group or min_size, effective
+        self.blocks = blocks or self.panel.rows_by_length
+        self._pair_changes: dict[int, Ints] = {}
 
     @cached_property
     def pairs(self) -> Ints:
         """Row numbers (earlier, later) of every pair of periods of every unit."""
-        blocks = self.panel.rows_by_length
-        return np.vstack([rows[:, np.transpose(np.triu_indices(rows.shape[1], 1))].reshape(-1, 2) for rows in blocks])
+        refuse_many_pairs(self.blocks)
+        orders = (np.transpose(np.triu_indices(rows.shape[1], 1)) for rows in self.blocks)
+        return np.vstack([rows[:, order].reshape(-1, 2) for rows, order in zip(self.blocks, orders, strict=True)])
+
+    @cached_property
+    def _levels(self) -> dict[int, Ints]:
+        return {j: self.design.level_codes(j) for j in self.columns}
+
+    @cached_property
+    def _state(self) -> Ints:
+        return combine(self.panel.period, self.panel.trait_codes[self.panel.unit], *self._levels.values())
 
     @cached_property
     def _pair_key(self) -> Ints:
         return self._occasions(self.pairs)
 
-    @cached_property
-    def _pair_changes(self) -> dict[int, Ints]:
-        return {j: self._change(self.pairs, j, 1) for j in self.columns}
+    def _pair_change(self, column: int) -> Ints:
+        if column not in self._pair_changes:
+            self._pair_changes[column] = self._change(self.pairs, column, 1)
+        return self._pair_changes[column]
+
+    def many_valued_columns(self, most: int) -> list[int]:
+        """The first `most` regressors whose changes take many values."""
+        found = (int(j) for j in self.columns if self._has_many_changes(j))
+        return list(itertools.islice(found, most))
+
+    def _has_many_changes(self, column: int) -> bool:
+        # A glance at some pairs settles it for a continuous regressor, without sorting them all.
+        some = self.pairs[:: 1 + len(self.pairs) // 1000]
+        return max(self._change(some, column, 1)) >= _FEW_VALUES or self._pair_change(column).max() >= _FEW_VALUES
 
     def continuous_columns(self, predetermined: bool) -> list[int]:
         """Regressors with many values, most of whose changes are too rare to form cells of their own."""
         found = []
         for j in self.columns:
-            codes = self._levels[j][self.pairs[:, 0]] if predetermined else self._pair_changes[j]
+            codes = self._levels[j][self.pairs[:, 0]] if predetermined else self._pair_change(j)
             classes = combine(self.panel.period[self.pairs[:, 0]], self.panel.period[self.pairs[:, 1]], codes)
             moves = self._levels[j][self.pairs[:, 0]] != self._levels[j][self.pairs[:, 1]]
             rare = np.bincount(classes)[classes] < SMALLEST_SIZE
@@ -65,32 +113,34 @@ class Grouper:
 
     def paths(self) -> list[Grouping]:
         """Units with the same traits, periods and regressors."""
-        blocks = self.panel.rows_by_length
-        return [self._group("path", rows, combine(*self._state[rows].T)) for rows in blocks]
+        groupings = []
+        for rows in self.blocks:
+            key = self._sifted(self._occasions(rows), self.columns, partial(self._path_codes, rows))
+            groupings.append(self._group("path", rows, key))
+        return groupings
 
     def own(self, labels: Ints) -> list[Grouping]:
         """The user's groups, split by traits and by the periods observed."""
         return [
             self._group("own", rows, combine(labels[self.panel.unit[rows[:, 0]]], self._occasions(rows)))
-            for rows in self.panel.rows_by_length
+            for rows in self.blocks
         ]
 
     def changes(self, binned: list[int], depth: int) -> Grouping:
         """Pairs of periods with the same change in the discrete regressors, binned by the others'."""
-        exact = [codes for j, codes in self._pair_changes.items() if j not in binned]
-        ranks = [self._pair_changes[j] for j in binned]
-        return self._group("change", self.pairs, combine(self._pair_key, *exact), ranks, depth)
+        key = self._sifted(self._pair_key, [j for j in self.columns if j not in binned], self._change_codes)
+        return self._group("change", self.pairs, key, [self._pair_change(j) for j in binned], depth)
 
     def levels(self, binned: list[int], depth: int) -> Grouping:
         """Like `changes`, but with the same discrete regressors in both periods."""
         exact = [codes[side] for j, codes in self._levels.items() if j not in binned for side in self.pairs.T]
-        ranks = [self._pair_changes[j] for j in binned]
+        ranks = [self._pair_change(j) for j in binned]
         return self._group("levels", self.pairs, combine(self._pair_key, *exact), ranks, depth)
 
     def binned_paths(self, binned: list[int], depth: int) -> list[Grouping]:
         """Whole paths with the same changes in the discrete regressors, binned by the others'."""
         groupings = []
-        for rows in self.panel.rows_by_length:
+        for rows in self.blocks:
             changes = [(j, self._change(rows, j, t)) for t in range(rows.shape[1] - 1, 0, -1) for j in self.columns]
             key = combine(self._occasions(rows), *(codes for j, codes in changes if j not in binned))
             groupings.append(self._group("change", rows, key, [codes for j, codes in changes if j in binned], depth))
@@ -111,8 +161,33 @@ class Grouper:
         key = combine(self._pair_key, *(codes for j, codes in earlier.items() if j not in binned))
         return self._group("earlier", self.pairs, key, [earlier[j] for j in binned], depth)
 
+    def _sifted(self, key: Ints, columns: Iterable[int], codes_of: Callable[[Ints, int], Ints]) -> Ints:
+        """`key`, split by each column's codes. Groups only shrink, so those already too small are not split further."""
+        records, n_records = np.arange(len(key)), len(key)
+        for column in columns:
+            if len(records):
+                key = combine(key, codes_of(records, column))
+                large = np.bincount(key)[key] >= self.smallest_group
+                records, key = records[large], key[large]
+        sifted = key.max(initial=0) + 1 + np.arange(n_records)
+        sifted[records] = key
+        return sifted
+
+    def _path_codes(self, rows: Ints, units: Ints, column: int) -> Ints:
+        if len(units) == len(rows):
+            return combine(*self.design.level_codes(column)[rows].T)
+        values = self.design.x[rows[units], column]
+        return combine(*tie_codes(values.ravel(), self.design.x_tolerance[column]).reshape(values.shape).T)
+
+    def _change_codes(self, records: Ints, column: int) -> Ints:
+        return (
+            self._pair_change(column)
+            if len(records) == len(self.pairs)
+            else self._change(self.pairs[records], column, 1)
+        )
+
     def _occasions(self, rows: Ints) -> Ints:
-        return combine(*self.panel.period[rows].T, self.panel.traits[self.panel.unit[rows[:, 0]]])
+        return combine(*self.panel.period[rows].T, self.panel.trait_codes[self.panel.unit[rows[:, 0]]])
 
     def _change(self, rows: Ints, column: int, position: int) -> Ints:
         x = self.design.x[:, column]
@@ -120,9 +195,9 @@ class Grouper:
 
     def _group(self, kind: str, rows: Ints, key: Ints, ranks: list[Ints] | None = None, depth: int = 0) -> Grouping:
         counts = np.bincount(key)
-        members = np.flatnonzero(counts[key] >= self.min_size)
+        members = np.flatnonzero(counts[key] >= self.smallest_group)
         members = members[np.argsort(key[members], kind="stable")]
-        groups = np.split(members, np.cumsum(counts[counts >= self.min_size]))[:-1]
+        groups = np.split(members, np.cumsum(counts[counts >= self.smallest_group]))[:-1]
         weights: Floats = self.panel.weights[self.panel.unit[rows[:, 0]]]
         matrix = np.column_stack(ranks) if ranks else np.zeros((len(rows), 0), dtype=int)
         return Grouping(

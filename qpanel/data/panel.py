@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Bools, Floats, Ints
+from qpanel.data.labels import combine
+from qpanel.data.traits import Trait
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +23,13 @@ class Panel:
     unit: Ints  # (rows,) positions in `entities`
     period: Ints  # (rows,) positions in `periods`
     weights: Floats  # (units,) all ones without a weights column
-    traits: Ints  # (units,) positions in `trait_labels`
     outcome: str
     names: tuple[str, ...]
     is_time_effect: tuple[bool, ...]
     entities: pd.Index
     periods: pd.Index
-    trait_labels: tuple[str, ...] = ("",)  # such as "black=1, hisp=0"
+    traits: tuple[Trait, ...] = ()
+    clusters: Ints | None = None  # (units,) codes; `None` where every unit is its own cluster
     order_doubt: str = ""  # why the periods' order is a guess, with the remedy; empty when it is known
     population: bool = False
     dropped_rows: int = 0  # for missing values
@@ -37,6 +39,48 @@ class Panel:
     @property
     def n_units(self) -> int:
         return len(self.weights)
+
+    @property
+    def n_regressors(self) -> int:
+        """The columns before the time effects."""
+        return self.is_time_effect.count(False)
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(np.ptp(self.weights))
+
+    @cached_property
+    def lengths(self) -> Ints:
+        """Each unit's number of rows."""
+        return np.bincount(self.unit, minlength=self.n_units)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Each unit's first row."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def followed_rows(self) -> Ints:
+        """The rows whose next row is the same unit's."""
+        return np.flatnonzero(self.unit[1:] == self.unit[:-1])
+
+    @cached_property
+    def trait_codes(self) -> Ints:
+        """(units,) equal where all traits are."""
+        return combine(np.zeros(self.n_units, dtype=np.int64), *(trait.codes for trait in self.traits))
+
+    @property
+    def cluster_codes(self) -> Ints:
+        """(units,) the groups that are independent of one another."""
+        return np.arange(self.n_units) if self.clusters is None else self.clusters
+
+    def unit_means(self, values: Floats) -> Floats:
+        """Each unit's mean of a vector or of each column."""
+        return (np.add.reduceat(values, self.starts).T / self.lengths).T
+
+    def unit_ranges(self, values: Floats) -> Floats:
+        """Each unit's greatest less its least value, of a vector or of each column."""
+        return np.maximum.reduceat(values, self.starts) - np.minimum.reduceat(values, self.starts)
 
     def restricted(self, keep: Bools) -> "Panel":
         """The panel on some of its rows, which must leave each unit two or none; only late periods may go."""
@@ -50,7 +94,7 @@ class Panel:
             unit=unit,
             period=self.period[keep],
             weights=self.weights[units],
-            traits=self.traits[units],
+            traits=tuple(trait.of_units(units) for trait in self.traits),
             names=self.names[:k],
             is_time_effect=self.is_time_effect[:k],
             entities=self.entities[units],
@@ -60,6 +104,4 @@ class Panel:
     @cached_property
     def rows_by_length(self) -> list[Ints]:
         """Row numbers as (units, periods) blocks, one block for each number of observed periods."""
-        lengths = np.bincount(self.unit, minlength=self.n_units)
-        starts = np.cumsum(lengths) - lengths
-        return [starts[lengths == length, None] + np.arange(length) for length in np.unique(lengths)]
+        return [self.starts[self.lengths == length, None] + np.arange(length) for length in np.unique(self.lengths)]

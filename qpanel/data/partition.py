@@ -4,242 +4,158 @@ A path with one unit forces that unit's residuals to be equal, so a sample's exa
 empty set. Coarser conditioning is valid by iterated expectations, and gives an outer set.
 """
 
-import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qpanel._typing import Ints
 from qpanel.data.cells import Cell, Cells, Partition
-from qpanel.data.columns import plain
-from qpanel.data.design import Design, split_columns
-from qpanel.data.grouping import SMALLEST_SIZE, Grouper, Grouping
+from qpanel.data.chooser import Chooser
+from qpanel.data.design import Design
+from qpanel.data.grouping import SMALLEST_SIZE, Grouper
+from qpanel.data.prediction import Prediction, Predictor
+from qpanel.data.quick_cells import MOST_CELLS, quick_partition
 from qpanel.data.reading import Source
-from qpanel.data.table import as_names
-from qpanel.errors import InputError, suggest
+from qpanel.data.selection import count_pairs, count_unused, safe_size, select
+from qpanel.data.small_cells import SMALLEST_GROUP, size_counting_small, small_groups
+from qpanel.data.traits import Trait
 
-Selection = list[tuple[str, Ints]]
+
+@dataclass(frozen=True, kw_only=True)
+class Purpose:
+    """What the cells are for, which decides what they may be."""
+
+    levels: tuple[float, ...]  # several quantiles mean that one effect serves them all
+    predetermined: bool = False
+    small_cells: bool = False  # the criterion can give a cell a slack of its own
+    quick: bool = False  # `Shortfall` is there too, so cells that would be slow may be left out
+    predictor: Predictor | None = None
 
 
-def choose_cells(
-    design: Design, source: Source, cells: str | Cells, levels: tuple[float, ...], *, predetermined: bool
-) -> Partition:
-    """The cells for a fit at the quantile `levels`; several levels mean that one effect serves them all."""
-    panel = design.panel
-    if not isinstance(cells, Cells) and not (isinstance(cells, str) and cells in ("auto", "paths")):
-        raise InputError(f"cells must be 'auto', 'paths' or a qpanel.Cells(...), not {cells!r}.")
+def choose_cells(design: Design, source: Source, cells: str | Cells, purpose: Purpose) -> Partition:
+    """The cells for a fit."""
     options = cells if isinstance(cells, Cells) else Cells()
-    chooser = _Chooser(design, options, levels, predetermined)
-    if options.by is not None:
-        return chooser.own(source)
-    if cells == "paths" or (panel.population and not options.asks_for_bins and options.min_size is None):
+    builder = _Builder(design, options, purpose)
+    chooser = builder.chooser(design.panel.traits)
+    by_hand = options.by is not None or options.min_size is not None
+    if cells == "paths" or (design.panel.population and not by_hand and not options.asks_for_bins):
         return chooser.exact()
-    return chooser.pooled()
+    if options.by is not None:
+        partition = chooser.own(source)
+    elif by_hand or design.panel.population:
+        partition = chooser.pooled
+        if builder.quick and len(partition.binned) > 1:
+            grouper = Grouper(design, chooser.columns, options.min_size or 1)
+            partition = chooser.finish(select(chooser.groupings(grouper, []), grouper.min_size), [])
+    else:
+        return builder.automatic()
+    if builder.predictor is None or partition.exact:
+        return partition
+    prediction = builder.predictor.from_everything
+    return replace(partition, cells=_less_effect(design, partition.cells, prediction), prediction=prediction)
 
 
-def safe_size(n_cell_pairs: int, levels: tuple[float, ...]) -> int:
-    """The size at which `n_cell_pairs` noisy cells together cut out the true slope in under 5% of samples."""
-    rate = min(0.16, 0.7 * min(min(levels), 1 - max(levels)))
-    return max(SMALLEST_SIZE, math.ceil(math.log(20 * max(n_cell_pairs, 1)) / rate))
+class _Builder:
+    """A sample's automatic cells."""
 
+    def __init__(self, design: Design, options: Cells, purpose: Purpose) -> None:
+        self.design, self.panel, self.options, self.purpose = design, design.panel, options, purpose
+        self.quick = purpose.quick and not options.asks_for_bins
+        self.predictor = purpose.predictor if options.wants_prediction else None
+        self._choosers: dict[tuple[Trait, ...], Chooser] = {}
 
-class _Choice(NamedTuple):
-    selection: Selection
-    binned: list[int]
-    rank: int
-    notes: tuple[str, ...]  # that the least size had to be lowered
+    def chooser(self, traits: tuple[Trait, ...]) -> Chooser:
+        """A chooser that knows only these traits."""
+        if traits not in self._choosers:
+            design = self.design.with_panel(traits=traits)
+            self._choosers[traits] = Chooser(design, self.options, self.purpose.levels, self.purpose.predetermined)
+        return self._choosers[traits]
 
+    def automatic(self) -> Partition:
+        """Exact paths where they will do. Otherwise cells that ignore the traits, and beside them cells that do not."""
+        with_traits = self._paths_or_toy(self.chooser(self.panel.traits))
+        if with_traits and with_traits.exact and not with_traits.toy:
+            return with_traits
+        chooser = self.chooser(())
+        plain = (self._paths_or_toy(chooser) if self.panel.traits else with_traits) or self._pooled(chooser)
+        if plain.toy:
+            return self.chooser(self.panel.traits).pooled if self.panel.traits else plain
+        split = self._split_by_traits(plain)
+        cells, prediction = plain.cells + split, None
+        if self.predictor is not None:
+            cells = plain.cells
+            if any(cell.kind != "path" for cell in cells):
+                prediction = self.predictor.from_levels
+                cells = _less_effect(self.design, cells, prediction)
+            if self.predictor.extra_columns:
+                # The plain cells again, with what the traits predict: this pools back the groups too small to split.
+                prediction = self.predictor.from_everything
+                given = f"given {', '.join(prediction.sources)}"
+                split += [replace(cell, label=f"{cell.label}; {given}") for cell in plain.cells]
+            cells = cells + (_less_effect(self.design, split, prediction) if prediction else split)
+        exact = plain.exact and not self.panel.traits
+        unused = count_unused(self.design, cells)
+        return replace(plain, cells=cells, exact=exact, unused_units=unused, prediction=prediction)
 
-class _Chooser:
-    def __init__(self, design: Design, options: Cells, levels: tuple[float, ...], predetermined: bool) -> None:
-        self.design, self.panel, self.options = design, design.panel, options
-        self.levels, self.predetermined = levels, predetermined
-        self.regressors = np.flatnonzero(~np.array(self.panel.is_time_effect))
-        # Across quantiles even a time-invariant regressor moves one residual against another.
-        self.columns = self.regressors if len(levels) > 1 else design.key_columns
-        self.fixed_size = options.min_size or (1 if self.panel.population else None)
+    def _paths_or_toy(self, chooser: Chooser) -> Partition | None:
+        """The exact paths, if all are large enough or if no group of any kind is."""
+        panel = self.panel
+        groupings = Grouper(chooser.design, chooser.columns, SMALLEST_SIZE, panel.is_weighted).paths()
+        sizes = [path.size for grouping in groupings for path in grouping.groups]
+        paths = select(groupings, 1)
+        if sum(len(path.rows) for path in paths) == panel.n_units and not self.purpose.predetermined:
+            if self.quick and panel.lengths.max() > 2 and count_pairs(paths) > MOST_CELLS:
+                return None
+            if min(sizes) >= safe_size(count_pairs(paths), self.purpose.levels) and not self.options.asks_for_bins:
+                return chooser.finish(paths, [])
+        elif paths or (self.quick and panel.n_units >= SMALLEST_SIZE and _overdetermined(chooser)):
+            return None
+        partition = chooser.pooled
+        all_paths = not partition.unused_units and all(cell.kind == "path" for cell in partition.cells)
+        return partition if all_paths or partition.toy else None
 
-    def exact(self) -> Partition:
-        grouper = Grouper(self.design, self.regressors, 1)
-        groupings = [grouper.histories()] if self.predetermined else grouper.paths()
-        return self._finish(_select(groupings, 1))
+    def _pooled(self, chooser: Chooser) -> Partition:
+        if self.quick:
+            return quick_partition(chooser)
+        partition = chooser.pooled
+        if partition.toy or not self.purpose.small_cells:
+            return partition
+        return self._on_bins_of(partition, chooser)
 
-    def own(self, source: Source) -> Partition:
-        if self.predetermined:
-            raise InputError(
-                "Cells(by=...) may depend on later regressors, which is not valid when they are predetermined. "
-                "Pass time-invariant traits as condition_on= instead."
-            )
-        codes, labels = source.groups(self.options.by, "Cells(by=...)")
-        size = self.fixed_size or 1
-        selection = _select(Grouper(self.design, self.columns, size).own(codes), size)
-        if not selection:
-            raise InputError(f"None of your cells holds min_size={size} units. Lower it or merge cells.")
-        partition = self._finish(selection)
-        named = [replace(cell, label=labels[codes[self.panel.unit[cell.rows[0, 0]]]]) for cell in partition.cells]
-        smallest, safe = (min(len(cell.rows) for cell in named), safe_size(_count_pairs(selection), self.levels))
-        notes: tuple[str, ...] = ()
-        if smallest < safe and not self.panel.population:
-            notes = (f"Your smallest cell holds {smallest} units; below {safe}, noise may cut out the true slope.",)
-        return replace(partition, cells=named, notes=notes)
+    def _split_by_traits(self, plain: Partition) -> list[Cell]:
+        discrete = tuple(trait for trait in self.panel.traits if trait.is_discrete(SMALLEST_SIZE))
+        if not discrete:
+            return []
+        chooser = self.chooser(discrete)
+        return (quick_partition(chooser) if self.quick else self._on_bins_of(plain, chooser)).cells
 
-    def pooled(self) -> Partition:
-        floor = self.fixed_size or SMALLEST_SIZE
-        # Uneven weights make a cell noisier than its count says. Plain counts are the last resort.
-        for effective in [True] * (self.fixed_size is None and bool(np.ptp(self.panel.weights))) + [False]:
-            choice = self._best_choice(Grouper(self.design, self.columns, floor, effective))
-            if choice.selection:
-                return replace(self._finish(choice.selection, choice.binned), notes=choice.notes)
-        if self.options.min_size:
-            raise InputError(
-                f"No cell holds min_size={floor} units; the panel has {self.panel.n_units:,}. Lower it, or "
-                "name regressors to bin with Cells(continuous=...)."
-            )
-        remedy = "If the rows are a law, pass population=True."
-        if len(self.panel.periods) > 4 * self.panel.rows_by_length[-1].shape[1]:
-            remedy = "Units share few dates: coarsen time, or number the periods within each unit."
-        note = (
-            f"No group of units reaches {SMALLEST_SIZE}, so the cells are the exact paths. With cells so small the "
-            f"set is often empty or misses the true slope. {remedy}"
+    def _on_bins_of(self, partition: Partition, chooser: Chooser) -> Partition:
+        """Cells of the safe size, and small ones if they may be, with the same regressors binned as in `partition`."""
+        binned = list(partition.binned)
+        grouper = Grouper(
+            chooser.design, chooser.columns, SMALLEST_SIZE, self.panel.is_weighted, smallest_group=SMALLEST_GROUP
         )
-        return replace(self.exact(), toy=True, notes=(note,))
-
-    def _best_choice(self, grouper: Grouper) -> _Choice:
-        """Regressors that look discrete one by one can still be too varied together; then some are binned too."""
-        best = self._choice(grouper, self._binned_columns(grouper))
-        binned, full_rank = best.binned, self.design.independent.sum()
-        for column in [] if self.options.asks_for_bins or self.panel.population else grouper.by_variety():
-            if best.rank == full_rank and not best.notes:
-                break
-            if column not in binned:
-                binned = sorted([*binned, column])
-                trial = self._choice(grouper, binned)
-                if (trial.rank, not trial.notes) > (best.rank, not best.notes) and len(trial.selection) > 1:
-                    best = trial
-        return best
-
-    def _choice(self, grouper: Grouper, binned: list[int]) -> _Choice:
-        groupings = self._groupings(grouper, binned)
-        size, notes = (self.fixed_size, ()) if self.fixed_size else self._automatic_size(groupings)
-        selection = _select(groupings, size)
-        return _Choice(selection, binned, self._rank(selection), notes)
-
-    def _binned_columns(self, grouper: Grouper) -> list[int]:
-        names = self.panel.names
-        if self.options.continuous is not None:
-            chosen = as_names(self.options.continuous)
-            for name in chosen:
-                if name not in names:
-                    raise InputError(f"Cells(continuous=...) names no regressor {name!r}. {suggest(name, names)}")
-            return [int(j) for j in self.columns if names[j] in chosen]
-        if self.options.bins is not None:
-            return [int(j) for j in self.columns if len(np.unique(self.design.x[:, j])) > 2]
-        return grouper.continuous_columns(self.predetermined)
-
-    def _groupings(self, grouper: Grouper, binned: list[int]) -> list[Grouping]:
-        depth = int(self.options.bins).bit_length() - 1 if self.options.bins else min(4 + len(binned), 8)
-        if self.predetermined:
-            if self.options.whole_paths:
-                raise InputError("Cells(whole_paths=True) conditions on later regressors: it needs strict exogeneity.")
-            exact, coarse = [grouper.histories()], [grouper.earlier_values(binned, depth)]
-        elif self.options.whole_paths:
-            exact, coarse = grouper.paths(), grouper.binned_paths(binned, depth)
-        else:
-            exact, coarse = grouper.paths(), [grouper.changes(binned, depth)]
-            if len(self.levels) > 1:
-                coarse.insert(0, grouper.levels(binned, depth))
-        # Every path of a law is large enough, and would leave bins nothing to do.
-        return coarse if binned and self.panel.population else exact + coarse
-
-    def _automatic_size(self, groupings: list[Grouping]) -> tuple[int, tuple[str, ...]]:
-        size = SMALLEST_SIZE
-        selection = _select(groupings, size)
-        while size < (wanted := safe_size(_count_pairs(selection), self.levels)):
-            size = min(wanted, math.ceil(size * 1.15))
-            smaller, selection = selection, _select(groupings, size)
-            if len(selection) < len(smaller) and self._rank(selection) < self._rank(smaller):
-                # Stop at the largest size that still moves every coefficient that can be moved.
-                target = self._rank(smaller)
-                while self._rank(_select(groupings, size)) < target:
-                    size -= 1
-                note = (
-                    f"Cells of {wanted} units would leave a coefficient unmoved, so the least size was lowered "
-                    f"to {size}. Noise is then more likely to cut out the true slope: rely on the confidence set."
-                )
-                return size, (note,)
-        return size, ()
-
-    def _rank(self, selection: Selection) -> int:
-        """How many directions of the coefficients the cells' mean changes span."""
-        if not selection:
-            return 0
-        x = self.design.x
-        changes = np.vstack([np.diff(x[rows[:: 1 + len(rows) // 500]].mean(axis=0), axis=0) for _, rows in selection])
-        changes[np.abs(changes) <= self.design.x_tolerance] = 0
-        return int(split_columns(changes, np.flatnonzero(self.design.independent))[0].sum())
-
-    def _finish(self, selection: Selection, binned: list[int] | None = None) -> Partition:
-        used = np.zeros(self.panel.n_units, dtype=bool)
-        exact = True
-        cells = []
-        for kind, rows in selection:
-            used[self.panel.unit[rows[:, 0]]] = True
-            exact = exact and kind in ("path", "own") and self._is_one_path(rows)
-            in_bin = kind in ("change", "levels", "earlier") and bool(binned)
-            cells.append(Cell(rows, "bin" if in_bin else kind, self._label(kind, rows)))
-        unused = int((~used).sum())
-        return Partition(cells, exact and not unused, unused, tuple(binned or ()), self.predetermined)
-
-    def _is_one_path(self, rows: Ints) -> bool:
-        spread = np.ptp(self.design.x[rows[:, :, None], self.regressors], axis=0)
-        return bool((spread <= self.design.x_tolerance[self.regressors]).all())
-
-    def _label(self, kind: str, rows: Ints) -> str:
-        panel, parts = self.panel, []
-        for j in self.regressors if kind == "path" and panel.population else self.columns:
-            x = panel.x[rows[:1] if kind == "path" else rows, j]
-            name, values = panel.names[j], x.T
-            if kind == "change" or (kind == "levels" and np.ptp(x, axis=0).any()):
-                name, values = f"change in {name}", values[1:] - values[0]
-            elif kind in ("history", "earlier"):
-                first = np.searchsorted(panel.unit, panel.unit[rows[0, 0]])
-                name = f"{name} so far" if kind == "history" else f"earlier {name}"
-                values = panel.x[first : rows[0, 0] + 1, j, None] if kind == "history" else values[:1]
-            parts.append(f"{name} = {', '.join(_span(column.min(), column.max()) for column in values)}")
-        parts.append(panel.trait_labels[panel.traits[panel.unit[rows[0, 0]]]])
-        return "; ".join(filter(None, parts)) or "all units"
+        groupings = chooser.groupings(grouper, binned)
+        size = chooser.least_size(groupings)[0]
+        if not self.purpose.small_cells:
+            return chooser.finish(select(groupings, size), binned)
+        size = size_counting_small(groupings, size, chooser.levels)
+        selection = select(groupings, size) + small_groups(groupings, size)
+        return replace(chooser.finish(selection, binned), least_size=size)
 
 
-def _span(low: float, high: float) -> str:
-    ends = dict.fromkeys(plain(float(f"{end:.4g}")) for end in (low, high))
-    return " to ".join(ends)
+def _overdetermined(chooser: Chooser) -> bool:
+    """Whether units that are alone on their paths set more equations than there are coefficients."""
+    panel, shared = chooser.panel, select(Grouper(chooser.design, chooser.columns, 2).paths(), 2)
+    equations = len(panel.y) - panel.n_units - sum(path.rows.size - len(path.rows) for path in shared)
+    return equations > len(panel.names)
 
 
-def _select(groupings: list[Grouping], size: int) -> Selection:
-    """Cells of at least `size`, less those that finer cells fill completely, since they add nothing."""
-    selection: Selection = []
-    in_paths = np.zeros(max(int(grouping.rows.max()) for grouping in groupings) + 1, dtype=bool)
-    in_finer = np.zeros(len(groupings[-1].rows), dtype=bool)
-    finer_bins = set()
-    for grouping in groupings:
-        for group in grouping.groups:
-            for leaf in group.leaves(size):
-                rows = grouping.rows[leaf]
-                if grouping.kind in ("path", "own"):
-                    in_paths[rows] = True
-                elif grouping.kind in ("history", "levels"):
-                    if in_paths[rows[:, 0]].all():
-                        continue
-                    in_finer[leaf] = not group.halves
-                    finer_bins.add(leaf.tobytes())
-                elif in_paths[rows[:, 0]].all() or (
-                    finer_bins and (leaf.tobytes() in finer_bins or (in_paths[rows[:, 0]] | in_finer[leaf]).all())
-                ):
-                    continue
-                selection.append((grouping.kind, rows))
-    return selection
-
-
-def _count_pairs(selection: Selection) -> int:
-    return sum(math.comb(rows.shape[1], 2) for _, rows in selection)
+def _less_effect(design: Design, cells: list[Cell], prediction: Prediction) -> list[Cell]:
+    """The cells with the predicted effect to subtract, where their units differ in what it is predicted from."""
+    centred = prediction.of_unit - np.median(prediction.of_unit)
+    found = []
+    for cell in cells:
+        units = design.panel.unit[cell.rows[:, 0]]
+        differ = np.ptp(prediction.kind_of_unit[units]) > 0
+        found.append(replace(cell, predicted_effect=centred[units]) if differ else cell)
+    return found

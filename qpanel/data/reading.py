@@ -12,6 +12,7 @@ from qpanel.data.formula import Equation, refuse_large_design
 from qpanel.data.labels import encode_groups, encode_periods, first_of_each
 from qpanel.data.panel import Panel
 from qpanel.data.table import LONG_FORM, Names, Table, as_names
+from qpanel.data.traits import Trait
 from qpanel.errors import InputError
 
 
@@ -24,8 +25,8 @@ class Source:
     unit: Ints
     entities: pd.Index
 
-    def groups(self, by: Names | pd.Series, role: str) -> tuple[Ints, list[str]]:
-        """One code a unit, and the groups' labels, from columns or from a Series indexed by entity."""
+    def unit_columns(self, by: Names | pd.Series, role: str) -> list[pd.Series]:
+        """Columns with one entry a unit, from the table's columns or from a Series indexed by entity."""
         if isinstance(by, pd.Series):
             if not by.index.is_unique:
                 raise InputError(f"A Series given as {role} must have one entry a unit, indexed by entity.")
@@ -38,8 +39,12 @@ class Source:
                 unit = plain(self.entities[self.unit[gaps.argmax()]])
                 raise InputError(f"{role} {column.name!r} is missing for unit {unit}. Fill it or drop the unit.")
             self.refuse_varying(column, pd.factorize(column)[0], role)
-        examples = first_of_each(self.unit)
-        codes, labels = encode_groups([column.iloc[examples] for column in columns])
+        return [column.iloc[first_of_each(self.unit)] for column in columns]
+
+    def groups(self, by: Names | pd.Series, role: str) -> tuple[Ints, list[str]]:
+        """One code a unit, and the groups' labels."""
+        columns = self.unit_columns(by, role)
+        codes, labels = encode_groups(columns)
         parts = labels if isinstance(labels, pd.MultiIndex) else [(label,) for label in labels]
         return codes, [
             ", ".join(f"{column.name}={plain(value)}" for column, value in zip(columns, part, strict=True))
@@ -113,18 +118,17 @@ def read_panel(
     dummies = [f"{table.time}[T.{plain(label)}]" for label in periods[1:]] if time_effects else []
     x = _with_time_effects(regressors, period, len(dummies), table.time)
     source = Source(table, rows, unit, entities)
-    codes, labels = source.groups(traits, "condition_on") if as_names(traits) else (np.zeros(len(entities), int), [""])
     y, mass = outcome.to_numpy(copy=True), mass[kept_units]
-    for array in (y, x, unit, period, mass, codes):
+    for array in (y, x, unit, period, mass):
         array.setflags(write=False)
     panel = Panel(
-        y, x, unit, period, mass, codes,
+        y, x, unit, period, mass,
         outcome=str(outcome.name),
         names=(*regressors.columns, *dummies),
         is_time_effect=(False,) * regressors.shape[1] + (True,) * len(dummies),
         entities=entities,
         periods=periods,
-        trait_labels=tuple(labels),
+        traits=tuple(Trait.of(column) for column in source.unit_columns(traits, "condition_on")),
         order_doubt=order_doubt,
         population=population,
         dropped_rows=dropped_rows,
@@ -191,12 +195,10 @@ def _refuse_shape(table: Table, lengths: Ints, n_periods: int, dropped_rows: int
             f"The model needs at least two periods for some unit, but {table.time!r} has {n_periods:,} distinct "
             f"value{'s' * (n_periods != 1)} and no {', '.join(table.entity)!r} is seen twice. {cause}"
         )
-    pairs = int((lengths * (lengths - 1) // 2).sum())
-    if longest > limits.MAX_PERIODS_PER_UNIT or pairs > limits.MAX_PERIOD_PAIRS:
+    if longest > limits.MAX_PERIODS_PER_UNIT:
         raise InputError(
-            f"Units have up to {longest:,} periods and {pairs:,} pairs of periods in all; the limits are "
-            f"{limits.MAX_PERIODS_PER_UNIT} periods a unit and {limits.MAX_PERIOD_PAIRS:,} pairs. The method is "
-            "for short panels: check that entity= and time= are not swapped, or keep fewer periods."
+            f"Units have up to {longest:,} periods; the limits are {limits.MAX_PERIODS_PER_UNIT} periods a unit. The "
+            "method is for short panels: check that entity= and time= are not swapped, or keep fewer periods."
         )
 
 

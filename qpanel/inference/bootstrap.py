@@ -9,8 +9,8 @@ from scipy import sparse, special
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.screens import Box, Screen, half_spaces
-from qpanel.data.design import Design
 from qpanel.data.labels import combine, first_of_each
+from qpanel.data.shuffling import shuffled_ranks
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
 from qpanel.search.problem import Problem
 from qpanel.ties import lowered
@@ -34,12 +34,11 @@ class Bootstrap:
     handicap: Floats  # large cells take a higher critical value, which costs them little and spares small ones
 
     @classmethod
-    def of(
-        cls, problem: Problem, formulation: Formulation, reference: Floats, clusters: Ints | None, seed: int
-    ) -> "Bootstrap":
+    def of(cls, problem: Problem, formulation: Formulation, reference: Floats, seed: int) -> "Bootstrap":
         """Study each screen just past its own boundary, with the varying coefficients at `reference`."""
         rng, panel = np.random.default_rng(seed), formulation.design.panel
-        groups = _groups(formulation.design, np.arange(panel.n_units) if clusters is None else clusters, rng)
+        # Many clusters share a multiplier at random, which keeps the groups independent.
+        groups = shuffled_ranks(formulation.design, panel.cluster_codes, rng)[panel.cluster_codes] % _MAX_GROUPS
         multipliers = rng.integers(0, 2, (int(groups.max()) + 1, DRAWS), dtype=np.int8) * np.float32(2) - 1
         orders = _at_boundary(problem.screens, reference, problem.tolerance)
         _, best_u, best_v = least_prices(orders, problem.tolerance)
@@ -64,8 +63,8 @@ class Bootstrap:
             shortfalls += np.maximum(_between_thresholds(order, sums[:, kept], places[:, kept]), 1 / size[j])[:, None]
             error[j] = max(math.sqrt((variances[kept] + extra).max()), 1 / size[j])
             draws[:, j] = shortfalls.max(axis=0) / error[j]
-            if clusters is not None:
-                shares = np.bincount(np.unique(clusters[units], return_inverse=True)[1], weights)
+            if panel.clusters is not None:
+                shares = np.bincount(np.unique(panel.clusters[units], return_inverse=True)[1], weights)
                 freedom[j] = 1 / (shares @ shares) - 1
         handicap = np.minimum(0.4 * np.log(size / size.min()), 1.0)
         return cls(problem, draws - handicap, error, size, freedom, handicap)
@@ -77,16 +76,15 @@ class Bootstrap:
         )
         return np.where(self.freedom < 0.5, 1.0, np.minimum(self.error * widened, 1.0))
 
-    def pvalue(self, critical: float) -> float:
-        return float(1 + (self.draws.max(axis=1) >= critical).sum()) / (DRAWS + 1)
+    def slack_everywhere(self, alpha: float) -> Floats:
+        """The slack when all screens count together."""
+        return self.allowance(self._critical(alpha, np.ones(len(self.error), dtype=bool)))
 
     def slack(self, alpha: float) -> Floats:
         """The slack of a confidence set. A point is covered unless a screen that may bind *there* rejects it."""
-        everywhere = self._critical(alpha, np.ones(len(self.error), dtype=bool))
-        local = [
-            self._critical(alpha, near) for near in self._binding_together(self.allowance(everywhere)) if near.any()
-        ]
-        return self.allowance(max(local, default=everywhere))
+        everywhere = self.slack_everywhere(alpha)
+        local = [self._critical(alpha, near) for near in self._binding_together(everywhere) if near.any()]
+        return self.allowance(max(local)) if local else everywhere
 
     def _binding_together(self, slack: Floats) -> list[Bools]:
         """At corners of the set that `slack` allows, where most screens meet: which ones are not clearly slack."""
@@ -109,7 +107,7 @@ class Bootstrap:
 
     def _critical(self, alpha: float, chosen: Bools) -> float:
         largest = np.sort(self.draws[:, chosen].max(axis=1))
-        return float(largest[math.ceil((1 - alpha) * (DRAWS + 1) - 1e-9) - 1])
+        return float(largest[np.clip(math.ceil((1 - alpha) * (DRAWS + 1) - 1e-9), 1, DRAWS) - 1])
 
 
 def _selection(size: Floats | float) -> Floats:
@@ -143,17 +141,6 @@ def _between_thresholds(order: Order, sums: Floats, places: Ints) -> Floats:
 
     finer = 1 - math.sqrt(min(_THRESHOLDS / max(len(np.unique(order.first)) - 1, 1), 1))
     return 0.5826 * finer * np.maximum(mean_step(1, 0) + mean_step(0, 1), mean_step(1, 1))
-
-
-def _groups(design: Design, clusters: Ints, rng: np.random.Generator) -> Ints:
-    """Which multiplier each unit draws. Many clusters share one at random, which keeps groups independent."""
-    panel = design.panel
-    mixture = design.y + design.x @ np.cos(1 + np.arange(design.x.shape[1]))
-    # Ordering by the data makes the draws blind to labels, row order and units of measurement.
-    signature = np.bincount(clusters[panel.unit], mixture * np.cos(panel.period + 0.5))
-    groups = np.empty(len(signature), dtype=np.int64)
-    groups[np.argsort(signature.round(6), kind="stable")] = rng.permutation(len(signature)) % _MAX_GROUPS
-    return groups[clusters]
 
 
 def _at_boundary(screens: list[Screen], reference: Floats, tolerance: float) -> list[Order]:

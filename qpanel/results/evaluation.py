@@ -9,11 +9,14 @@ from qpanel._typing import Floats
 from qpanel.criteria.base import Criterion, stack_misfits
 from qpanel.criteria.checks import Check
 from qpanel.criteria.crossing import Crossing
+from qpanel.criteria.histogram import BinCheck
 from qpanel.criteria.pairwise import Pairwise
-from qpanel.criteria.residuals import Residuals
+from qpanel.criteria.residuals import Residuals, Stack
 from qpanel.criteria.screens import misfits
 from qpanel.criteria.support import SupportOverlap
+from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.results.certificate import Certificate, certify, screen_proof
+from qpanel.results.linear_certificate import ALL_UNITS, LinearCertificate, certify_shortfall
 from qpanel.search.target import Target, failing_check
 
 CASCADE: dict[str, Criterion] = {"support": SupportOverlap(), "crossing": Crossing(), "pairwise": Pairwise()}
@@ -36,9 +39,19 @@ class Evaluation:
         return sum(stack.y.size for stack in self._target.formulation.stacks)
 
     @cached_property
+    def _linear_misfit(self) -> float:
+        return max((part.misfit(self._point) for part in self._target.formulation.inequalities), default=0.0)
+
+    @cached_property
     def _witnesses(self) -> list[list[Check]]:
         pairs = zip(self._target.formulation.stacks, self._target.conditions or [], strict=False)
-        return [self._target.criterion.witnesses(*pair) for pair in pairs]
+        return [
+            self._target.criterion.witnesses(stack, part) if self._is_strict(stack) else [] for stack, part in pairs
+        ]
+
+    def _is_strict(self, stack: Stack) -> bool:
+        """A small cell, or a bin that counts through its relaxation, may pass without a whole table."""
+        return not stack.slack and not (self._target.convex_bins and len(stack.varying))
 
     @property
     def feasible(self) -> bool:
@@ -48,12 +61,12 @@ class Evaluation:
     @cached_property
     def value(self) -> float:
         """The criterion, at most zero: the paper's `delta` for `FiniteDual`, and minus the misfit for a screen."""
-        return 0.0 if self.feasible else self._target.criterion.total(self._target.formulation, self._point)
+        return 0.0 if self.feasible else self._target.total(self._point)
 
     @property
     def misfit(self) -> float:
-        """The share of mass that no table can place, averaged over cells. `cells` has each one's."""
-        return float(self._target.formulation.shares @ self._misfits)
+        """The share of mass that no table can place, averaged over cells; or `Shortfall`'s, if that is more."""
+        return max(float(self._target.formulation.shares @ self._misfits), self._linear_misfit)
 
     @cached_property
     def _misfits(self) -> Floats:
@@ -61,18 +74,20 @@ class Evaluation:
         if self.feasible:
             return np.zeros(len(stacks))
         if target.conditions is None:
-            return -np.array([target.value(Residuals(stack, self._point)) for stack in stacks])
-        return stack_misfits(target.conditions, self._point)
+            return -np.array([target.criterion.checked_value(Residuals(stack, self._point)) for stack in stacks])
+        found = stack_misfits(target.conditions, self._point)
+        return np.array([stack.excess(misfit) for stack, misfit in zip(stacks, found, strict=True)])
 
     @property
     def cells(self) -> pd.DataFrame:
-        """One row a cell, with its size and misfit."""
+        """One row a cell, with its size and its misfit beyond any slack of its own; and one for `Shortfall`."""
         formulation = self._target.formulation
         cells, worst = formulation.partition.cells, np.zeros(len(formulation.partition.cells))
-        np.maximum.at(worst, [stack.cell for stack in formulation.stacks], self._misfits)
-        return pd.DataFrame(
-            {"cell": [cell.label for cell in cells], "size": [len(cell.rows) for cell in cells], "misfit": worst}
-        )
+        np.maximum.at(worst, np.array([stack.cell for stack in formulation.stacks], dtype=int), self._misfits)
+        rows = [(cell.label, len(cell.rows), float(misfit)) for cell, misfit in zip(cells, worst, strict=True)]
+        if formulation.inequalities:
+            rows.append((ALL_UNITS, formulation.design.panel.n_units, self._linear_misfit))
+        return pd.DataFrame(rows, columns=["cell", "size", "misfit"])
 
     @cached_property
     def stage(self) -> str | None:
@@ -84,9 +99,12 @@ class Evaluation:
         )
 
     @cached_property
-    def certificate(self) -> Certificate | None:
+    def certificate(self) -> Certificate | LinearCertificate | None:
         """The evidence. There is none for a criterion without programs that passes, or for a user's own."""
         target, point, problem = self._target, self._point, self._target.problem
+        for inequalities in target.formulation.inequalities:
+            if inequalities.misfit(point):
+                return certify_shortfall(inequalities, target.formulation.space.report(point))
         if problem is None:
             return None
         stacks, witnesses = target.formulation.stacks, self._witnesses
@@ -94,13 +112,20 @@ class Evaluation:
             proofs = [check.proof(point, True) for checks in witnesses for check in checks]
             return certify(proofs, target.formulation, point) if proofs else None
         failures = misfits(problem.screens, point)
+        failures[failures <= problem.screen_slack + PRICE_TOLERANCE] = 0
         if not failures.any():
             check = failing_check(problem.checks, point, 0.0)
         else:
             screen = problem.screens[int(failures.argmax())]
             checks = witnesses[stacks.index(screen.stack)]
+            if screen.edges is not None:
+                return certify(
+                    [BinCheck(screen.stack, "CLARABEL", edges=screen.edges).proof(point, False)],
+                    target.formulation,
+                    point,
+                )
             # A program's multipliers are the paper's optimal ones; a screen's are valid, and free.
-            is_plain = screen.tariff is not None and screen.edges is None
+            is_plain = screen.tariff is not None
             if len(checks) != 1 or (is_plain and screen.stack.y.size > _SMALL):
                 return certify([screen_proof(screen, point)], target.formulation, point)
             check = checks[0]

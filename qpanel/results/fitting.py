@@ -10,13 +10,14 @@ from qpanel._typing import Floats
 from qpanel.criteria.residuals import read_columns
 from qpanel.criteria.screens import Box
 from qpanel.data.columns import plain
-from qpanel.data.reading import Source
 from qpanel.errors import warn
-from qpanel.results import notes
+from qpanel.results import influence, notes
+from qpanel.results.linear_certificate import ALL_UNITS
 from qpanel.results.record import END_COLUMNS, Facts, Record
 from qpanel.search.anytime import Search
 from qpanel.search.bounding import End, Range
 from qpanel.search.problem import Problem, Settings
+from qpanel.search.request import Request
 from qpanel.search.sampling import Sampler
 from qpanel.search.target import Target, admits
 from qpanel.sets.bracket import Bracket
@@ -36,8 +37,8 @@ _STOPS = {
 class Fit:
     """A record, with the data and the live search behind it. `search` is `None` for a sampled set."""
 
+    request: Request
     target: Target
-    source: Source
     settings: Settings
     record: Record
     search: Search | None
@@ -74,7 +75,7 @@ def stored_ends(bracket: Bracket, objective: Objective) -> tuple[float, ...]:
     return tuple(pick(ends, default=math.nan) for ends in (outer, inner) for pick in (min, max))
 
 
-def run_fit(target: Target, source: Source, settings: Settings, levels: tuple[float, ...], region: str) -> Fit:
+def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
     """Find the target's set."""
     for message in notes.warnings_for(target):
         warn(message)
@@ -82,7 +83,7 @@ def run_fit(target: Target, source: Source, settings: Settings, levels: tuple[fl
     solvers = dict.fromkeys(check.solver for check in (target.problem.checks if target.problem else []))
     facts = Facts(
         outcome=panel.outcome,
-        quantiles=list(levels),
+        quantiles=list(request.levels),
         criterion=target.criterion.describe(),
         kind="sharp" if notes.is_sharp(target) else "outer",
         law="population" if panel.population else "empirical",
@@ -90,15 +91,15 @@ def run_fit(target: Target, source: Source, settings: Settings, levels: tuple[fl
         nobs=len(panel.y),
         n_units=panel.n_units,
         n_periods=len(panel.periods),
-        min_size=min(len(cell.rows) for cell in partition.cells),
+        min_size=min((len(cell.rows) for cell in partition.cells), default=panel.n_units),
         slack=target.slack,
         tol=settings.tol,
         solver=", ".join(solvers) or ("closed form" if target.problem else "the criterion's own"),
-        region=region,
+        region=target.region,
         notes=notes.describe_kind(target) + notes.describe_fit(target),
     )
     if target.problem is not None:
-        return search_fit(target, source, settings, target.problem, facts)
+        return search_fit(request, target, settings, target.problem, facts)
     sampler = Sampler(target, settings)
     bracket = sampler.run()
     if sampler.stopped:
@@ -106,11 +107,11 @@ def run_fit(target: Target, source: Source, settings: Settings, levels: tuple[fl
     space = bracket.space
     rows = [(*stored_ends(bracket, space.coordinate(j)), "sampled", "sampled") for j in range(space.dimension)]
     return Fit(
-        target, source, settings, Record(facts, bracket, _ends_table(bracket, rows), _cells_table(target, set())), None
+        request, target, settings, Record(facts, bracket, _ends_table(bracket, rows), _cells_table(target, set())), None
     )
 
 
-def search_fit(target: Target, source: Source, settings: Settings, problem: Problem, facts: Facts) -> Fit:
+def search_fit(request: Request, target: Target, settings: Settings, problem: Problem, facts: Facts) -> Fit:
     """Search a certified problem; a confidence set needs only its outside."""
     search, is_estimate = Search(problem, settings), facts.alpha is None
     search.run(everything=is_estimate)
@@ -139,7 +140,7 @@ def search_fit(target: Target, source: Source, settings: Settings, problem: Prob
         _ends_table(bracket, rows),
         _cells_table(target, _binding_cells(search)),
     )
-    return Fit(target, source, settings, record, search)
+    return Fit(request, target, settings, influence.with_note(target, record, named=False), search)
 
 
 def _end_status(search: Search, bounds: Range, end: End) -> str:
@@ -153,7 +154,7 @@ def _end_status(search: Search, bounds: Range, end: End) -> str:
     if len(problem.domain.bounds):
         ((_, term),) = end.goal.terms.items()
         stacks = [screen.stack for screen in problem.screens] + [check.stack for check in problem.checks]
-        read = read_columns(stacks, problem.space.dimension)
+        read = read_columns(stacks, problem.space.dimension) | problem.cuts.normals.any(axis=0)
         at_limit = outer >= end.goal.maximize(problem.domain)[0] - 100 * problem.tolerance
         if at_limit or term[:-1][~read].any() or _needs_extreme_loading(search, end):
             return "region"
@@ -191,18 +192,22 @@ def _binding_cells(search: Search) -> set[int]:
         return set(tree.blame)
     cuts = zip(tree.problem.checks, tree.prober.known[False], strict=True)
     cells = {check.stack.cell for check, regions in cuts if regions.items}
-    ranges = [search.ranges[j] for j in search.space.main] if len(tree.moving) else search.ranges
+    binned = np.union1d(tree.moving, np.flatnonzero(tree.problem.relaxed))
+    ranges = [search.ranges[j] for j in search.space.main] if len(binned) else search.ranges
     for point in (end.attained_point for bounds in ranges for end in (bounds.lower, bounds.upper)):
         if point is not None:
-            rows = tree.slabs & tree.half_spaces(tree.moving, Box.at(point))
-            tight = rows.bounds - rows.normals @ point <= (0.01 if len(tree.moving) else 100 * tree.tolerance)
-            cells |= {screens[i].stack.cell for i in np.r_[tree.fixed, tree.moving][tight & rows.normals.any(axis=1)]}
+            rows = tree.slabs & tree.half_spaces(binned, Box.at(point))
+            tight = rows.bounds - rows.normals @ point <= (0.01 if len(binned) else 100 * tree.tolerance)
+            cells |= {screens[i].stack.cell for i in np.r_[tree.fixed, binned][tight & rows.normals.any(axis=1)]}
     return cells
 
 
 def _cells_table(target: Target, binding: set[int]) -> pd.DataFrame:
     panel, cells = target.formulation.design.panel, target.formulation.partition.cells
     names, total = [plain(label) for label in panel.periods], panel.weights.sum()
+    if not cells:
+        row = {"cell": ALL_UNITS, "kind": "shortfall", "periods": ", ".join(names), "size": panel.n_units}
+        return pd.DataFrame([{**row, "share": 1.0, "binds": True}])
     return pd.DataFrame(
         {
             "cell": [cell.label for cell in cells],

@@ -9,7 +9,7 @@ from qpanel._typing import Floats
 from qpanel.criteria.loading import LoadingDual
 from qpanel.errors import InputError
 from qpanel.inference.procedures import Inference
-from qpanel.results import notes
+from qpanel.results import interval_notes, notes
 from qpanel.results.evaluation import CASCADE
 from qpanel.results.fitting import Fit, run_fit, search_fit
 from qpanel.results.record import Conflict
@@ -23,22 +23,23 @@ _CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer sear
 
 
 def confidence_fit(fit: Fit, inference: Inference, alpha: float) -> Fit:
-    target = fit.target
-    tends_to = f"the {inference.inequalities} outer set on these cells"
-    if target.formulation.space.blocks and inference.inequalities == "pairwise":
-        tends_to = f"a set that holds {tends_to}"
-    note = (
-        f"The {100 * (1 - alpha):g}% set ({inference.method}) covers each point of the identified set. It rests on the "
-        f"{inference.inequalities} inequalities{' and ignores slack' * bool(target.slack)}, "
-        f"so in large samples it tends to {tends_to}."
-    )
+    target, partition = inference.target, inference.target.formulation.partition
     facts = replace(
-        fit.record.facts, kind="outer", alpha=alpha, slack=0.0, solver="closed form",
-        criterion=inference.inequalities.capitalize(),
-        tol=max(fit.settings.tol, _CONFIDENCE_TOL), notes=[*notes.describe_fit(target), note],
-    )  # fmt: skip
+        fit.record.facts,
+        kind="outer",
+        alpha=alpha,
+        slack=0.0,
+        solver="closed form",
+        criterion=" & ".join(kind.capitalize() for kind in inference.inequalities) or fit.record.facts.criterion,
+        min_size=min((len(cell.rows) for cell in partition.cells), default=fit.record.facts.n_units),
+        tol=max(fit.settings.tol, _CONFIDENCE_TOL),
+        notes=notes.describe_fit(target),
+    )
     settings = replace(fit.settings, tol=facts.tol)
-    return search_fit(replace(target, slack=0.0), fit.source, settings, inference.confidence_problem(alpha), facts)
+    found = search_fit(fit.request, target, settings, inference.confidence_problem(alpha), facts)
+    added = interval_notes.describe(inference, alpha, fit.record, found.record)
+    facts = replace(found.record.facts, notes=found.record.facts.notes + added)
+    return replace(found, record=replace(found.record, facts=facts))
 
 
 def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
@@ -91,5 +92,6 @@ def single_quantile_fits(fit: Fit) -> list[Fit]:
     for level in fit.record.facts.quantiles:
         single = criterion.base.formulate(formulation.design, formulation.partition, (level,))
         target = Target(criterion.base, single, Polyhedron.whole(single.space.dimension), fit.target.slack)
-        fits.append(run_fit(target, fit.source, fit.settings, (level,), ""))
+        request = replace(fit.request, q=level, criterion=criterion.base, region=None)
+        fits.append(run_fit(request, target, fit.settings))
     return fits

@@ -5,8 +5,9 @@ from collections import Counter
 
 import numpy as np
 
-from qpanel.data.cells import Partition
+from qpanel.criteria.formulation import Formulation
 from qpanel.data.design import Design
+from qpanel.data.feedback import outcome_behind
 from qpanel.search.target import Target
 
 _KINDS = {
@@ -32,18 +33,23 @@ def is_sharp(target: Target) -> bool:
     """Sharp needs a complete criterion on exact paths, with no unit left out."""
     formulation = target.formulation
     complete = all(target.criterion.is_complete(stack) for stack in formulation.stacks)
-    return complete and formulation.partition.exact and target.slack == 0 and target.problem is not None
+    # A law's shortfall set holds its sharp set, but a sample's estimates another bound and may cut it.
+    may_cut = bool(formulation.inequalities) and not formulation.design.panel.population
+    return complete and formulation.partition.exact and not may_cut and not target.slack and target.problem is not None
 
 
 def warnings_for(target: Target) -> list[str]:
     """What a user must hear even without reading the summary."""
     formulation = target.formulation
-    design, found = formulation.design, []
+    design, prediction, found = formulation.design, formulation.prediction, []
     for names in design.absorbed_names():
         if len(names) == 1:
+            use = "To use a time-invariant trait, pass it as condition_on=."
+            if prediction is not None and names[0] in prediction.sources:
+                use = "It still helps to predict the effect."
             found.append(
                 f"{names[0]!r} never changes within a unit, so the unit effect absorbs it and the data do not bound "
-                "its coefficient. To use a time-invariant trait, pass it as condition_on=."
+                f"its coefficient. {use}"
             )
         else:
             found.append(
@@ -58,6 +64,13 @@ def warnings_for(target: Target) -> list[str]:
             f"The cells do not tell {listed(names or list(absorbed))} apart from the rest, so the bounds are infinite: "
             "too few units share each change. Try Cells(min_size=...) or Cells(continuous=...)."
         )
+    for trait in () if design.panel.population else design.panel.traits:
+        if outcome := outcome_behind(design, trait.codes):
+            found.append(
+                f"The trait {trait.name!r} is a function of the outcome ({outcome}). Conditioning on it selects on the "
+                "errors, so regression to the mean passes for an effect, and neither the set nor its interval is "
+                "valid. Remove it from condition_on, or compute it from a period that is not in the table."
+            )
     return found + (list(formulation.partition.notes) if formulation.partition.toy else [])
 
 
@@ -74,10 +87,12 @@ def describe_fit(target: Target) -> list[str]:
         )
         if number
     ]
-    notes = [_describe_cells(partition), *([f"Left out: {'; '.join(left_out)}."] if left_out else [])]
-    if panel.trait_labels != ("",):
-        notes[0] += f" Traits split them into {count(len(panel.trait_labels), 'group')}."
-    if np.ptp(panel.weights) and not panel.population:
+    notes = [*_describe_movers(formulation), *_describe_prediction(formulation), *_describe_cells(formulation)]
+    if target.convex_bins:
+        notes[-1] += " Bins enter through their convex relaxation, which needs no search."
+    if left_out:
+        notes.append(f"Left out: {'; '.join(left_out)}.")
+    if panel.is_weighted and not panel.population:
         effective = panel.weights.sum() ** 2 / (panel.weights @ panel.weights)
         notes.append(f"Units are weighted, and are about as precise as {effective:,.0f} of equal weight.")
     if len(panel.y) < panel.n_units * len(panel.periods):
@@ -97,26 +112,29 @@ def describe_kind(target: Target) -> list[str]:
     if is_sharp(target):
         return []
     formulation, reasons = target.formulation, []
+    if not formulation.stacks:
+        reasons.append("Shortfall is a relaxation")
     if not all(target.criterion.is_complete(stack) for stack in formulation.stacks):
         tighter = "Pairwise()" if formulation.partition.predetermined else "FiniteDual()"
-        if not formulation.space.blocks or "FiniteDual" not in target.criterion.describe():
+        if formulation.inequalities:
+            reasons.append("the criteria are relaxations")
+        elif not formulation.space.blocks or "FiniteDual" not in target.criterion.describe():
             reasons.append(f"the criterion is a relaxation ({tighter} can be tighter)")
     partition = formulation.partition
-    if not partition.exact and not partition.unused_units and all(cell.kind == "path" for cell in partition.cells):
-        reasons.append("the cells ignore absorbed regressors (condition_on= or cells='paths' would use them)")
-    elif not partition.exact:
-        reasons.append("the cells are not all exact paths (smaller cells can be tighter, and noisier)")
+    if partition.cells and not partition.exact:
+        reasons.append("the cells are not all exact paths")
     if target.slack:
         reasons.append(f"up to {100 * target.slack:.3g}% of each cell may misfit")
-    return [f"The set is outer because {' and '.join(reasons)}."]
+    return [f"The set is outer because {' and '.join(reasons) or 'Shortfall estimates an outer bound'}."]
 
 
 def describe_empty(
     target: Target, cells: list[str], least_slack: float, has_region: bool, within_pairs: bool
 ) -> list[str]:
     design, panel = target.formulation.design, target.formulation.design.panel
-    smallest = min(len(cell.rows) for cell in target.formulation.partition.cells)
-    if smallest < 20 and not panel.population:
+    sizes = [len(cell.rows) for cell in target.formulation.partition.cells if not cell.slack]
+    smallest = min(sizes, default=panel.n_units)
+    if sizes and smallest < 20 and not panel.population:
         cause = f"noise in cells as small as {count(smallest, 'unit')}; use cells='auto' or a larger sample"
     elif has_region:
         cause = "the region, if the set is not empty without it"
@@ -140,14 +158,55 @@ def describe_empty(
 def _trends(design: Design) -> bool:
     """Whether, into some period, far more outcomes move one way than the other."""
     panel = design.panel
-    later = np.flatnonzero(panel.unit[1:] == panel.unit[:-1]) + 1
+    later = panel.followed_rows + 1
     moves = np.sign(design.y[later] - design.y[later - 1])
     balance, moved = (np.bincount(panel.period[later], values) for values in (moves, np.abs(moves)))
     return bool((np.abs(balance) > np.minimum(4 * np.sqrt(moved), 0.75 * moved)).any())
 
 
-def _describe_cells(partition: Partition) -> str:
+def count_movers(design: Design, j: int) -> int:
+    """The units within which regressor `j` changes."""
+    return int(np.count_nonzero(design.moves[:, j]))
+
+
+def _describe_movers(formulation: Formulation) -> list[str]:
+    design, panel, cells = formulation.design, formulation.design.panel, formulation.partition.cells
+    if panel.population or not panel.n_regressors:
+        return []
+    k = panel.n_regressors
+    in_use = design.moves > 0
+    if not formulation.inequalities and not formulation.partition.exact:
+        in_use = np.zeros_like(in_use)
+        for cell in cells:
+            moves = np.ptp(design.x[:, :k][cell.rows], axis=1) > design.x_tolerance[:k]
+            in_use[panel.unit[cell.rows[:, 0]]] |= moves
+    parts = []
+    for j, name in enumerate(panel.names[:k]):
+        movers, used = count_movers(design, j), int(in_use[:, j].sum())
+        parts.append(f"{name} {movers:,}" if used == movers else f"{name} {movers:,} (cells hold {used:,} of them)")
+    return [f"Units that move each regressor (movers): {'; '.join(parts)}."]
+
+
+def _describe_prediction(formulation: Formulation) -> list[str]:
+    prediction = formulation.prediction
+    if prediction is None:
+        return []
+    sources = "the regressors' levels" + (f" and {listed(prediction.sources, 6)}" if prediction.sources else "")
+    share = f"{prediction.spread_removed:.0%}" if prediction.spread_removed > 0.005 else "0%"
+    return [f"The predicted effect, from {sources}, removed {share} of the residuals' spread."]
+
+
+def _describe_cells(formulation: Formulation) -> list[str]:
+    partition = formulation.partition
+    if not partition.cells:
+        return []
     kinds = Counter(cell.kind for cell in partition.cells)
     parts = [f"{number:,} {_KINDS[kind].format(s='s' * (number != 1))}" for kind, number in kinds.items()]
-    unused = f"{count(partition.unused_units, 'unit')} in no cell" if partition.unused_units else "every unit is used"
-    return f"Cells: {'; '.join(parts)}; {unused}."
+    if partition.unused_units:
+        parts.append(f"{count(partition.unused_units, 'unit')} in no cell")
+    note = f"Cells: {'; '.join(parts)}."
+    if partition.unused_units and formulation.inequalities:
+        note += " Shortfall draws on all units."
+    if small := sum(cell.slack > 0 for cell in partition.cells):
+        note += f" For the {small:,} below {partition.least_size} units, the bar is lowered to allow for noise."
+    return [note]

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from qpanel._typing import Floats
 from qpanel.criteria.checks import Effort
 from qpanel.criteria.residuals import Residuals, read_columns
-from qpanel.criteria.screens import Box, half_spaces, misfits
+from qpanel.criteria.screens import Box, half_spaces
 from qpanel.results.fitting import Fit
 from qpanel.results.record import Curve
 from qpanel.sets.polyhedron import Polyhedron
@@ -19,6 +19,7 @@ from qpanel.sets.polyhedron import Polyhedron
 _EXACT_TIES = 400
 _DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
 _CURVE_BUDGET = 50_000
+_RIGID = 1e-8
 
 
 class Profiler:
@@ -66,12 +67,16 @@ class Profiler:
         point = self._candidate(value)
         if point is None:
             return math.nan
+        if not self.target.formulation.stacks:
+            return self._least_slack(value)
         if self.fit.search is None:
-            return -min(self.target.value(Residuals(stack, point)) for stack in self.target.formulation.stacks)
-        worst = float(misfits(self.problem.screens, point).max(initial=0))
+            values = [self.target.criterion.checked_value(Residuals(s, point)) for s in self.target.formulation.stacks]
+            return max([-min(values), *(part.misfit(point) for part in self.problem.inequalities)])
+        worst = self.problem.closed_form_misfit(point)
         if not self._pairs_only:
             effort = Effort(budget=_CURVE_BUDGET)
-            worst = max([worst, *(check.judge(check.window(point), effort).least for check in self.problem.checks)])
+            for check in self.problem.checks:
+                worst = max(worst, check.stack.excess(check.judge(check.window(point), effort).least))
         return worst if worst > 1e-7 else 0.0
 
     def _candidate(self, value: float) -> Floats | None:
@@ -80,13 +85,14 @@ class Profiler:
         section = (self.target.domain & self.objective.within(value, value)).settled(tolerance)
         if section is None or self.space.dimension == 1:
             return section.centre if section else None
-        varying = np.unique(np.concatenate([np.zeros(0, int), *(screen.varying for screen in self.problem.screens)]))
+        varying = self.problem.varying
         axes, reference = np.eye(self.space.dimension)[varying], self.fit.reference[varying]
         start = _least_broken(section, Polyhedron.between(axes, reference, reference))
         key = start[varying].tobytes()
         if key not in self._rows:
-            screens = self.problem.screens
-            self._rows[key] = half_spaces(screens, np.zeros(len(screens)), Box.at(start)).merged()
+            strict = self.problem.with_slack(0.0)
+            rows = half_spaces(strict.screens, strict.screen_slack, Box.at(start))
+            self._rows[key] = (rows & strict.linear_rows).merged()
         return _least_broken(section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key])
 
     def _least_loss(self, value: float, deadline: float) -> tuple[float, bool]:
@@ -96,7 +102,7 @@ class Profiler:
         if point is None:
             return math.inf, True
         stacks, domain = self.target.formulation.stacks, self.target.domain
-        unread = ~read_columns(stacks, len(point))
+        unread = ~read_columns(stacks, len(point)) & ~self.problem.cuts.normals.any(axis=0)
         plane = self.objective.within(value, value).normals[:1]
         free = plane[0, unread].any()  # an unread coordinate can meet the value at no cost
         fixed = np.isclose(*domain.extent(np.arange(len(point))), rtol=0, atol=self.problem.tolerance)
@@ -106,12 +112,14 @@ class Profiler:
         def loss(trial: Floats) -> float:
             inside = domain.depth(trial) >= -self.problem.tolerance
             skipped = not inside or (trial is not start and time.time() > deadline)
-            return math.inf if skipped else -self.target.criterion.total(self.target.formulation, trial)
+            return math.inf if skipped else -self.target.total(trial)
 
         start = point
         best = loss(start)
         if len(directions) == 1 and (steps := self._faces_along(point, directions[0])) is not None:
             return min(best, *(loss(point + step * directions[0]) for step in steps)), time.time() <= deadline
+        if not stacks:
+            return self._least_slack(value), True
         stride, budget = 0.5, min(_DESCENT_WORK // self._size, 100)
         while best > 0 and stride > 0.02 and budget >= 2 * len(directions) > 0:
             trials = [point + sign * stride * direction for direction in directions for sign in (-1, 1)]
@@ -121,6 +129,17 @@ class Profiler:
             else:
                 stride /= 2
         return best + 0.0, best == 0 or not len(directions)
+
+    def _least_slack(self, value: float) -> float:
+        """The least misfit of the shortfall inequalities alone: one program finds how far they must stretch."""
+        allowed, parts = self.target.domain & self.objective.within(value, value), self.problem.inequalities
+        allowed = allowed.settled(self.problem.tolerance) or allowed
+        shortfalls = np.concatenate([part.at_slack(0.0).shortfalls for part in parts])
+        rows = allowed & self.problem.with_slack(0.0).linear_rows
+        # A half-space without a shortfall cannot stretch, which a rate too small to matter expresses.
+        rates = np.r_[np.zeros(len(allowed.bounds)), np.maximum(shortfalls, _RIGID)]
+        stretch = max(-rows.deepest(rates)[0], 0.0)
+        return round(stretch / (1 + stretch), 7)
 
     def _faces_along(self, point: Floats, direction: Floats) -> Floats | None:
         """One step into each face of the line, if only orderings matter and the faces are few."""

@@ -11,7 +11,7 @@ import pandas as pd
 from qpanel._typing import Floats
 from qpanel.errors import InputError
 from qpanel.inference.procedures import Cluster, Inference, SpecificationTest, check_alpha, refuse_population
-from qpanel.results import drawing, follow_ups, plots, saving
+from qpanel.results import drawing, follow_ups, influence, plots, saving
 from qpanel.results.comparison import LoadingComparison
 from qpanel.results.fitting import Fit, stored_ends
 from qpanel.results.profiles import Profiler
@@ -185,7 +185,8 @@ class SetResult:
             notes.append("The 95% set is not empty, so noise can explain this; specification_test() gives the p-value.")
         elif conflict and confidence and not confidence.bracket.outer:
             notes.append("The 95% set is empty too, so noise is unlikely to explain this.")
-        return summarise(self._record, confidence, notes, time_effects)
+        record = self._record if self._fit is None else influence.with_note(self._fit.target, self._record, named=True)
+        return summarise(record, confidence, notes, time_effects)
 
     def plot(
         self,
@@ -250,7 +251,7 @@ class SetResult:
         if self._record.facts.alpha is not None:
             raise InputError("This result is already a confidence set. Ask the fit that it came from.")
         fit = self._live("Inference other than the default confidence set")
-        return Inference(fit.target, fit.source, fit.reference, method, seed, cluster)
+        return Inference(fit.request, fit.target, self._space.report(fit.reference), method, seed, cluster)
 
     def _beside(self, wanted: bool) -> Record | None:
         """The confidence set that goes beside an estimate."""

@@ -182,9 +182,9 @@ def summarise(record: Record, confidence: Record | None, extra_notes: list[str],
     if any("unbounded" in record.ends.iloc[j, 4:].tolist() for j in shown):
         notes.append("An end marked 'unbounded' has no limit: in that direction no cell's restriction ever fails.")
     if confidence:
-        notes.append(
-            f"Lower and upper describe this sample, and are not a confidence interval. {confidence.facts.notes[-1]}"
-        )
+        *own, method = [note for note in confidence.facts.notes if note not in facts.notes]
+        notes += [f"Lower and upper describe this sample, and are not a confidence interval. {method}"]
+        notes += [note for note in own if note.startswith(f"The {100 * (1 - (confidence.facts.alpha or 0)):g}% ")]
     notes += facts.notes
     folded = [name for j, name in enumerate(space.names) if j not in shown]
     if folded:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from qpanel._typing import Floats
-from qpanel.criteria.screens import misfits
 from qpanel.search.anytime import Search
 from qpanel.search.problem import Problem, Settings
 
@@ -35,5 +34,5 @@ def least_slack(problem: Problem, settings: Settings) -> tuple[float, Floats | N
     """A slack at which the set has a point, within 0.2% of a cell's mass of the least if time allows."""
     _, slack, point, _ = threshold(problem.with_slack, 1.0, 9, settings)
     if point is not None and not problem.checks:
-        slack = min(slack, float(misfits(problem.screens, point).max()))
+        slack = min(slack, problem.closed_form_misfit(point))
     return min(math.ceil(slack * 1e9 - 0.01) / 1e9, 1.0), point

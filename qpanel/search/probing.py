@@ -112,6 +112,7 @@ class Prober:
 
 def explore(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[Finding, Habit]:
     """Decide one check at `point`, and find a region around it with the same answer."""
+    effort = replace(effort, slack=check.stack.allowed(effort.slack))
     cheap = replace(effort, budget=min(effort.budget, _GROWTH_BUDGET), wanted=True)
 
     def holds_within(reach: float) -> bool:

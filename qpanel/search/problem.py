@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
 
 import numpy as np
 
-from qpanel._typing import Floats
+from qpanel._typing import Bools, Floats, Ints
 from qpanel.criteria.checks import Check
-from qpanel.criteria.screens import Screen
+from qpanel.criteria.convex_bins import relaxed_rows
+from qpanel.criteria.linear import Inequalities
+from qpanel.criteria.screens import Box, Screen, half_spaces, misfits
 from qpanel.errors import InputError
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
@@ -16,7 +19,7 @@ from qpanel.sets.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The points of `domain` at which every screen's and every check's misfit is within its slack."""
+    """The points of `domain` and `cuts` at which every screen's and every check's misfit is within its slack."""
 
     space: Space
     domain: Polyhedron
@@ -26,6 +29,50 @@ class Problem:
     slack: float
     tolerance: float
     sufficient: list[Screen] | None = None  # screens that imply everything above
+    inequalities: tuple[Inequalities, ...] = ()
+    eased_rows: Polyhedron | None = None  # a confidence set's, in place of the inequalities' own
+    convex_bins: bool = False  # screens that vary with a coefficient only lend their convex relaxation to `cuts`
+
+    @cached_property
+    def linear_rows(self) -> Polyhedron:
+        """The half-spaces of the inequalities."""
+        if self.eased_rows is not None:
+            return self.eased_rows
+        rows = Polyhedron.whole(self.space.dimension)
+        for part in self.inequalities:
+            rows &= part.at_slack(self.slack).rows
+        return rows
+
+    @cached_property
+    def varying(self) -> Ints:
+        """The coefficients on which some screen's half-space depends."""
+        return np.unique(np.concatenate([np.zeros(0, int), *(screen.varying for screen in self.screens)]))
+
+    @cached_property
+    def relaxed(self) -> Bools:
+        """The screens that count only through `cuts`."""
+        return np.array([self.convex_bins and len(screen.varying) > 0 for screen in self.screens], dtype=bool)
+
+    @cached_property
+    def cuts(self) -> Polyhedron:
+        """The half-spaces that are known before any search. They do not depend on the domain."""
+        if not self.relaxed.any():
+            return self.linear_rows
+        fixed, binned = ([self.screens[i] for i in np.flatnonzero(chosen)] for chosen in (~self.relaxed, self.relaxed))
+        slabs = half_spaces(fixed, self.screen_slack[~self.relaxed], Box.at(np.zeros(self.space.dimension)))
+        start = self.linear_rows & slabs
+        return self.linear_rows & relaxed_rows(binned, self.screen_slack[self.relaxed], start, self.tolerance)
+
+    @cached_property
+    def start(self) -> Polyhedron:
+        """Where the search starts. It may be empty."""
+        return self.domain & self.cuts.merged()
+
+    def closed_form_misfit(self, point: Floats) -> float:
+        """The slack at which a point passes the screens and the inequalities."""
+        of_screens = zip(self.screens, misfits(self.screens, point), strict=True)
+        found = [screen.stack.excess(misfit) for screen, misfit in of_screens if misfit]
+        return max([0.0, *found, *(part.misfit(point) for part in self.inequalities)])
 
     def core(self) -> "Problem | None":
         """A problem without checks whose set lies within this one's."""
@@ -34,7 +81,7 @@ class Problem:
         return replace(self, screens=self.sufficient, checks=[], sufficient=None).with_slack(self.slack)
 
     def with_slack(self, slack: float) -> "Problem":
-        return replace(self, slack=slack, screen_slack=np.full(len(self.screens), slack))
+        return replace(self, slack=slack, screen_slack=np.array([s.stack.allowed(slack) for s in self.screens]))
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,8 @@ class Sampler:
     def _start(self) -> Floats:
         """The middle of the pairwise set, or the point that comes closest to it."""
         problem, domain = self.target.inference_problem(), self.target.domain
-        rows = half_spaces(problem.screens, problem.screen_slack, Box.at(domain.centre)).merged()
+        rows = half_spaces(problem.screens, problem.screen_slack, Box.at(domain.centre))
+        rows = (rows & problem.cuts).merged()
         depth, _ = (domain & rows).deepest(np.r_[np.zeros(len(domain.bounds)), np.ones(len(rows.bounds))])
         eased = (domain & Polyhedron(rows.normals, rows.bounds - min(depth, 0))).settled(problem.tolerance)
         return (eased or domain).centre

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from qpanel._typing import Floats
-from qpanel.criteria.base import Conditions, Criterion
+from qpanel.criteria.base import Conditions, Criterion, stack_misfits
 from qpanel.criteria.checks import Check, Effort
 from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.residuals import Residuals
-from qpanel.criteria.screens import misfits
-from qpanel.errors import InputError, SolverError
+from qpanel.criteria.screens import Screen, misfits
+from qpanel.data.grouping import SMALLEST_SIZE
+from qpanel.errors import SolverError
 from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.search.problem import Problem
 from qpanel.sets.polyhedron import Polyhedron
@@ -25,6 +26,8 @@ class Target:
     formulation: Formulation
     domain: Polyhedron
     slack: float = 0.0
+    region: str = ""  # the domain in words
+    convex_bins: bool = False  # see `Problem`
 
     @property
     def tolerance(self) -> float:
@@ -42,39 +45,56 @@ class Target:
             return None
         screens = [screen for part in self.conditions for screen in part.screens]
         checks = [check for part in self.conditions for check in part.checks]
-        slack, sufficient = np.full(len(screens), self.slack), None
-        if all(part.sufficient for part in self.conditions):
+        sufficient = None
+        if self.conditions and all(part.sufficient for part in self.conditions):
             sufficient = [screen for part in self.conditions for screen in part.sufficient or []]
-        return Problem(
-            self.formulation.space, self.domain, screens, slack, checks, self.slack, self.tolerance, sufficient
-        )
+        return replace(self._problem_on(screens), checks=checks, sufficient=sufficient).with_slack(self.slack)
 
     def inference_problem(self) -> Problem:
         """The moment inequalities behind confidence sets, before any allowance for noise."""
-        screens = [screen for stack in self.formulation.stacks for screen in self.criterion.inference_screens(stack)]
-        return Problem(self.formulation.space, self.domain, screens, np.zeros(len(screens)), [], 0.0, self.tolerance)
+        stacks = [stack for stack in self.formulation.stacks if not stack.slack or len(stack.y) >= SMALLEST_SIZE]
+        screens = [screen for stack in stacks for screen in self.criterion.inference_screens(stack)]
+        return self._problem_on(screens).with_slack(0.0)
 
     def under(self, criterion: Criterion) -> "Target":
-        """Another criterion on the same residuals."""
-        return replace(self, criterion=criterion)
+        """Another criterion of cells, on the same residuals."""
+        formulation = replace(self.formulation, inequalities=())
+        return replace(self, criterion=criterion, formulation=formulation, convex_bins=False)
 
     def admits(self, point: Floats) -> bool:
         if self.problem is not None:
             return admits(self.problem, point)
         floor = -self.slack - PRICE_TOLERANCE
-        return in_domain(self.domain, point, self.tolerance) and all(
-            self.value(Residuals(stack, point)) >= floor for stack in self.formulation.stacks
+        return in_domain(self._without_cells.start, point, self.tolerance) and all(
+            self.criterion.checked_value(Residuals(stack, point)) >= floor for stack in self.formulation.stacks
         )
 
-    def value(self, residuals: Residuals) -> float:
-        """One cell's value, checked because a user's criterion may return anything."""
-        value = self.criterion.value(residuals)
-        if isinstance(value, bool | np.bool_) or not isinstance(value, int | float | np.number) or np.isnan(value):
-            raise InputError(
-                f"{self.criterion.describe()}.value must return zero where a cell fits and a negative number "
-                f"where it does not, but returned {value!r}."
-            )
-        return min(float(value), 0.0)
+    def total(self, point: Floats) -> float:
+        """The criterion of the whole panel. A small cell counts only where it exceeds its own slack."""
+        stacks = self.formulation.stacks
+        small = [i for i, stack in enumerate(stacks) if stack.slack]
+        if small and self.conditions:
+            found = stack_misfits([self.conditions[i] for i in small], point)
+            within = {i for i, misfit in zip(small, found, strict=True) if misfit <= stacks[i].slack}
+            stacks = [stack for i, stack in enumerate(stacks) if i not in within]
+        return self.criterion.total(replace(self.formulation, stacks=stacks), point)
+
+    @cached_property
+    def _without_cells(self) -> Problem:
+        return self._problem_on([]).with_slack(self.slack)
+
+    def _problem_on(self, screens: list[Screen]) -> Problem:
+        return Problem(
+            space=self.formulation.space,
+            domain=self.domain,
+            screens=screens,
+            screen_slack=np.zeros(len(screens)),
+            checks=[],
+            slack=0.0,
+            tolerance=self.tolerance,
+            inequalities=self.formulation.inequalities,
+            convex_bins=self.convex_bins,
+        )
 
 
 def in_domain(domain: Polyhedron, point: Floats, tolerance: float) -> bool:
@@ -83,9 +103,10 @@ def in_domain(domain: Polyhedron, point: Floats, tolerance: float) -> bool:
 
 def admits(problem: Problem, point: Floats) -> bool:
     """Membership by the cheap screens first, and then by the checks."""
+    allowed = np.where(problem.relaxed, 1.0, problem.screen_slack) + PRICE_TOLERANCE
     return (
-        in_domain(problem.domain, point, problem.tolerance)
-        and bool((misfits(problem.screens, point) <= problem.screen_slack + PRICE_TOLERANCE).all())
+        in_domain(problem.start, point, problem.tolerance)
+        and bool((misfits(problem.screens, point) <= allowed).all())
         and failing_check(problem.checks, point, problem.slack) is None
     )
 
@@ -94,7 +115,8 @@ def failing_check(checks: list[Check], point: Floats, slack: float) -> Check | N
     """A check that is proved to fail, or `None` if all are proved to hold."""
     undecided = False
     for check in checks:
-        fits = check.judge(check.window(point), Effort(slack)).fits(slack)
+        allowed = check.stack.allowed(slack)
+        fits = check.judge(check.window(point), Effort(allowed)).fits(allowed)
         if fits is False:
             return check
         undecided |= fits is None

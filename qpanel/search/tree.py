@@ -33,17 +33,18 @@ class Tree:
         self.effort = Effort(problem.slack, math.inf, _FIRST_BUDGET)
         self.prober = Prober(problem.checks, self.tolerance, n_jobs)
         moves = np.array([len(screen.varying) > 0 for screen in problem.screens], dtype=bool)
-        self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves)
+        self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves & ~problem.relaxed)
         self.essential = np.array([screen.essential for screen in problem.screens], dtype=bool)
         self.varying, self.leverage = _leverage(problem, self.moving)
         self.slabs = self.half_spaces(self.fixed, Box.at(np.zeros(self.dimension)))
-        self.root = (problem.domain & self.slabs).settled(self.tolerance)
+        self.root = (problem.start & self.slabs).settled(self.tolerance)
         self.open: list[Node] = []
         self.settled: list[Polyhedron] = []
         self.proved: list[Polyhedron] = []
         self.blame: Counter[int] = Counter()  # how often each cell emptied or cut a node
         if self.root is None:
-            self._blame(problem.domain, self.slabs, self.fixed)
+            if (start := problem.start.settled(self.tolerance)) is not None:
+                self._blame(start, self.slabs, self.fixed)
         elif not problem.checks and not len(self.moving):
             self.settled, self.proved = [self.root], [self.root]
         else:
@@ -108,9 +109,7 @@ class Tree:
             self._split(node)
         else:
             region = finding.region & node.core if unproved and node.core else finding.region
-            self._prove(
-                region & (node.piece if self.essential[self.moving].any() else self.problem.domain & self.slabs)
-            )
+            self._prove(region & (node.piece if self.essential[self.moving].any() else self.problem.start & self.slabs))
             if carve:
                 outside, inside = subtract(node.piece, region, True, self.tolerance)
                 node.stuck = inside is None and len(outside) == 1  # the point itself could not be carved out
@@ -120,7 +119,7 @@ class Tree:
 
     def attain(self, point: Floats, level: Polyhedron) -> bool:
         """Try to prove a point, and as much around it as comes cheaply. It may move within `level`."""
-        region = self.problem.domain & self.slabs
+        region = self.problem.start & self.slabs
         if len(self.moving):
             section = (region & self.slice_at(point, self.moving)).settled(self.tolerance)
             within = section and (section & level).settled(self.tolerance)
@@ -140,8 +139,12 @@ class Tree:
     def _prove(self, region: Polyhedron) -> bool:
         piece = region.settled(self.tolerance)
         if piece is not None:
-            self.proved.append(piece.pruned() if len(piece.bounds) > 8 * self.dimension else piece)
+            self.proved.append(self._trimmed(piece) if len(piece.bounds) > 8 * self.dimension else piece)
         return piece is not None
+
+    def _trimmed(self, piece: Polyhedron) -> Polyhedron:
+        """Pruning costs a program a row, and pays only where checks keep adding rows."""
+        return piece.pruned() if self.problem.checks else piece
 
     def _replace(
         self, node: Node, children: list[Polyhedron] | list[Node], settled: list[Polyhedron] | None = None
@@ -203,7 +206,7 @@ class Tree:
         far = (piece & self.slice_at(piece.centre, self.moving)).settled(self.tolerance)
         if far is not None and not self.problem.checks:
             self._prove(far)
-            ray = proved_ray(self.problem.screens, self.problem.domain, far.centre)
+            ray = proved_ray(self.problem.screens, self.problem.start, far.centre)
             if ray is not None:
                 self._prove(ray)
 
@@ -213,7 +216,7 @@ class Tree:
         piece = self._narrowed(node, self._box(node.piece))
         if piece is None:
             return
-        child = node.child(piece.pruned())
+        child = node.child(self._trimmed(piece))
         if self._size(child.piece) < 0.5 * size:
             return self._replace(node, [child])
         inner = self.half_spaces(node.screens, self._box(child.piece), favour=-1)
@@ -274,5 +277,4 @@ def _leverage(problem: Problem, moving: Ints) -> tuple[Ints, Floats]:
     total = np.zeros(problem.space.dimension)
     for stack in stacks.values():
         total[stack.varying] += np.abs(stack.deviations).mean(axis=0).max(axis=0) / len(stacks)
-    varying = np.unique(np.concatenate([np.zeros(0, int), *(problem.screens[i].varying for i in moving)]))
-    return varying, total[varying]
+    return problem.varying, total[problem.varying]

@@ -16,8 +16,7 @@ from scipy import special
 import qpanel as qp
 from qpanel.inference.procedures import Inference
 from qpanel.search.problem import Settings
-from qpanel.search.target import Target, admits
-from qpanel.sets.polyhedron import Polyhedron
+from qpanel.search.target import admits
 from tests import literal
 from tests.helpers import long_table, sample_model
 
@@ -80,11 +79,11 @@ def draw(design, n, q, seed, trend=0.0):
 
 def inferences(model, q, seed):
     """Both methods, without the search that a fit would run: membership needs none."""
-    criterion, formulation, _ = model._formulate(q, qp.Pairwise(), "auto")
-    space = formulation.space
-    target = Target(criterion, formulation, Polyhedron.whole(space.dimension))
-    reference = space.locate([1.0, 0.0][: space.dimension])
-    return space, {method: Inference(target, model._source, reference, method, seed, None) for method in METHODS}
+    request = model._request(q, qp.Pairwise(), "auto")
+    target = request.target()
+    space = target.formulation.space
+    reference = np.array([1.0, 0.0][: space.dimension])
+    return space, {method: Inference(request, target, reference, method, seed, None) for method in METHODS}
 
 
 def point(multiple, half, dimension):
@@ -102,6 +101,7 @@ def experiment(design, n, q, draws, half, widths=20):
         false_model = inferences(draw(design, n, q, seed, trend=1.5 * half), q, seed)[1] if seed < 2 * widths else None
         for method, inference in methods.items():
             problem = inference.confidence_problem(0.05)
+            space = problem.space
             lower, upper, false = (admits(problem, space.locate(point(k, half, space.dimension))) for k in (-1, 1, 1.5))
             row = {"method": method, "lower": lower, "upper": upper, "power": not false}
             row["test_size"] = not (lower or upper) and inference.specification_test(settings).pvalue <= 0.05

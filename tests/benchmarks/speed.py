@@ -11,7 +11,16 @@ import pandas as pd
 
 import qpanel as qp
 from tests import literal
-from tests.helpers import case_model, long_table, normal_panel, sample_model, wage_model
+from tests.helpers import (
+    KNOWN_ANSWERS,
+    case_model,
+    controls_formula,
+    controls_panel,
+    long_table,
+    normal_panel,
+    sample_model,
+    wage_model,
+)
 
 CASES = {}
 
@@ -115,6 +124,47 @@ def one_cell_against_the_literal_dual():
         rows.append(row(f"membership, 200 units, T = {periods}", seconds, peak, "one literal solve", reference))
         rows += [row("whole interval, 200 units, T = 2", whole, peak, "one literal solve", reference)] * (periods == 2)
     return rows
+
+
+def default_fit_and_summary(model):
+    result = model().fit()
+    result.summary()
+    return result
+
+
+@case
+def known_answers():
+    """The first regressor's widths, over the narrowest that any earlier method reached."""
+    rows = []
+    for name, (model, known_set, known_interval) in KNOWN_ANSWERS.items():
+        seconds, result = timed(lambda model=model: default_fit_and_summary(model))
+        bounds, interval = result.bounds().iloc[0, :2].to_numpy(), result.conf_int().iloc[0].to_numpy()
+        ratios = f"{np.ptp(bounds) / np.ptp(known_set):.2f} and {np.ptp(interval) / np.ptp(known_interval):.2f}"
+        rows.append(row(name, seconds, peak_megabytes(), note=f"{bounds.round(2)} {interval.round(2)}: {ratios}"))
+    return rows
+
+
+def controls_seconds(n, periods, k=10):
+    table = controls_panel(0, n, periods, k)
+    return timed(lambda: sample_model(table, controls_formula(k)).fit().conf_int())[0], table
+
+
+@case
+def ten_controls():
+    (small, _), (seconds, table) = controls_seconds(25_000, 5), controls_seconds(100_000, 5)
+    peak, x = peak_megabytes(), pd.get_dummies(table.drop(columns=["id", "y"]), columns=["t"], dtype=float)
+    name = "100,000 units, T = 5, ten regressors, with intervals"
+    return [
+        row(name, seconds, peak, "QuantReg", quantreg(table["y"], x, 0.5)),
+        row(name, seconds, peak, "25,000 units", small),
+    ]
+
+
+@case
+def two_hundred_periods():
+    small, small_peak = controls_seconds(500, 200)[0], peak_megabytes()
+    name, note = "2,000 units, T = 200, ten regressors, with intervals", f"500 units: {small_peak} MB"
+    return [row(name, controls_seconds(2000, 200)[0], peak_megabytes(), "500 units", small, note)]
 
 
 @case

@@ -26,6 +26,7 @@ CRITERIA = [
     qp.SupportOverlap(),
     qp.Histogram(3),
     qp.Sieve(2),
+    qp.Shortfall(),
     RangesMeet(),
 ]
 

@@ -41,7 +41,7 @@ def test_the_finite_sample_set_is_the_literal_misfit_within_the_bound(q):
 
 
 def test_on_the_wage_panel_the_bootstrap_adds_at_most_three_fifths():
-    result = wage_model().fit()
+    result = wage_model().fit(criterion=qp.Pairwise(), cells=qp.Cells(min_size=48))  # the same cells for both
     estimate, bootstrap, finite = (
         np.ptp(ends(fit)) for fit in (result, result.confidence_set(), result.confidence_set(method="finite-sample"))
     )

@@ -105,10 +105,11 @@ def test_an_empty_set_explains_itself():
 
 
 @pytest.mark.parametrize(("extra", "absorbed"), [("educ", ["educ"]), ("exper", ["exper", "year[T.1987]"])])
-def test_an_absorbed_regressor_is_unbounded_and_the_others_keep_their_bounds(extra, absorbed):
+def test_an_absorbed_regressor_is_unbounded_and_never_widens_the_others(extra, absorbed):
     with pytest.warns(qp.QPanelWarning, match=extra):
         result = wage_model(f"lwage ~ union + {extra} + TimeEffects").fit()
-    assert ends(result) == pytest.approx(ends(wage_model().fit()), abs=1e-10)
+    # It helps to predict the effect, which can only narrow the others' bounds.
+    assert covers([ends(wage_model().fit())], [ends(result)]) and np.ptp(ends(result)) > 0.6
     table = result.tidy().set_index("coefficient").loc[absorbed]
     assert table[["lower", "upper", "lower_status"]].to_numpy().tolist() == [[-np.inf, np.inf, "unbounded"]] * len(
         absorbed
@@ -118,6 +119,10 @@ def test_an_absorbed_regressor_is_unbounded_and_the_others_keep_their_bounds(ext
 
 def test_a_combination_of_absorbed_coefficients_can_be_bounded():
     table = normal_panel(0, 400, 2)
+    model = sample_model(table.assign(z=3 * table["x"] + table["id"]), "y ~ x + z + TimeEffects")
     with pytest.warns(qp.QPanelWarning, match="combination of 'x', 'z'"):
-        result = sample_model(table.assign(z=3 * table["x"] + table["id"]), "y ~ x + z + TimeEffects").fit()
+        result, predicted = model.fit(criterion=qp.FiniteDual(), cells=qp.Cells(predict=False)), model.fit()
+    assert covers(
+        [tuple(result.bounds({"x": 1, "z": 3}).iloc[0, :2])], [predicted.bounds({"x": 1, "z": 3}).iloc[0, :2]]
+    )
     assert tuple(result.bounds({"x": 1, "z": 3}).iloc[0, :2]) == pytest.approx(ends(sample_model(table).fit()))

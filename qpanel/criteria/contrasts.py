@@ -1,0 +1,180 @@
+"""Contrasts: row weights `h` that sum to zero within each unit, so that the effect drops out of `sum h x'b`.
+
+They depend on the regressors and on who is observed when, and never on an outcome.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from qpanel._typing import Floats, Ints
+from qpanel.data.design import Design
+from qpanel.data.grouping import refuse_many_pairs
+from qpanel.programs.balance import Rows, corrected_weights, least_squares_weights, pseudo_inverse, refined_weights
+
+_LARGEST_SHARE = 0.05  # of a contrast for one cluster, so that about twenty count
+_TAIL_CLUSTERS = 5  # away from the median, enough clusters count that about this many lie beyond the quantile
+_WORKING_ROWS = 15_000  # the weight of a larger table ends up on fewer rows than this anyway
+_LEAST_WORKING_UNITS = 200  # however long they are
+_STEPS = 30  # of reweighting; later ones gain under 1% of the width
+_CORNER_STEPS = 12  # these contrasts set no coefficient's own bound
+_WORK = 1.5e10  # multiplications spent on refining contrasts; those past it keep least-squares weights
+_MOST_PAIRS = 10  # of regressors whose sum and difference get a contrast: all pairs of five
+_ROUNDING = 1e-10  # of a contrast's largest move
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """One contrast a row, scaled to `sum |h| = 2` like a single change between two periods."""
+
+    weights: sparse.csr_array  # (contrasts, rows), sampling weights included
+    normals: Floats  # (contrasts, coefficients): `x'h`, on the independent columns
+    isolates: Ints  # the only coefficient that each contrast moves, or -1
+
+
+def path_contrasts(design: Design, paths: list[Ints]) -> Contrasts:
+    """For a law: the change between each two periods of each exact path, given as (units, periods) rows."""
+    refuse_many_pairs(paths)
+    panel, entries, normals = design.panel, [], []
+    for rows in paths:
+        shares = panel.weights[panel.unit[rows[:, 0]]]
+        shares = shares / shares.sum()
+        for s, t in itertools.combinations(range(rows.shape[1]), 2):
+            entries.append((np.r_[rows[:, t], rows[:, s]], np.r_[shares, -shares]))
+            normals.append(design.x[rows[0, t]] - design.x[rows[0, s]])
+    changes = np.where(np.abs(normals) > design.x_tolerance, normals, 0.0) * design.independent
+    return Contrasts(_stacked(entries, len(panel.y)), changes, np.full(len(entries), -1))
+
+
+def regression_contrasts(design: Design, level: float, unit_ranks: Ints) -> Contrasts:
+    """For a sample: one contrast for each coefficient, and a few that cut the corners of their box.
+
+    `unit_ranks` is a random order of the units, which chooses among equals in a large table.
+    """
+    return _Balancer(design, level, unit_ranks).contrasts()
+
+
+class _Balancer:
+    """Works on the independent columns: the regressors, and then the time effects."""
+
+    def __init__(self, design: Design, level: float, unit_ranks: Ints) -> None:
+        self.design, self.unit_ranks = design, unit_ranks
+        self.columns = np.flatnonzero(design.independent)
+        self.rows = _rows_of(design)
+        self.inverse_gram = pseudo_inverse(self.rows.gram(self.rows.row_weights)) if len(self.columns) else np.eye(0)
+        self.largest_share = min(_LARGEST_SHARE, min(level, 1 - level) / _TAIL_CLUSTERS)
+        self.k = self.rows.regressors.shape[1]
+        n_units, length = design.panel.n_units, len(design.y) / design.panel.n_units
+        self.n_working = min(max(math.ceil(_WORKING_ROWS / length), _LEAST_WORKING_UNITS), n_units)
+        n_rows, width = self.n_working * length, len(self.columns)
+        per_step = n_rows * (self.k**2 + 30 * self.k + 100) + n_rows * width + 20 * width**3
+        self.affordable = max(int(_WORK / (_STEPS * per_step)), 3)
+
+    def contrasts(self) -> Contrasts:
+        axes, k = np.eye(len(self.columns)), self.k
+        n_refined = min(k, self.affordable)
+        found = [self._refined(self.rows, self.inverse_gram, axes[j], [j], _STEPS) for j in range(n_refined)]
+        found += self._least_squares(axes[n_refined:])
+        if k > 1:
+            sizes = [np.abs(h).sum() for _, h in found]
+            spare = self.affordable - n_refined
+            found += [self._uncontrolled(j) for j in range(min(k, spare))]
+            for i, j in self._most_alike()[: max(spare - k, 0) // 2]:
+                targets = (axes[i] / sizes[i] + sign * axes[j] / sizes[j] for sign in (1, -1))
+                found += [
+                    self._refined(self.rows, self.inverse_gram, target, [i, j], _CORNER_STEPS) for target in targets
+                ]
+        return self._assembled([(positions, 2 * h / np.abs(h).sum()) for positions, h in found if h.any()])
+
+    def _refined(
+        self, rows: Rows, inverse_gram: Floats, target: Floats, moved: list[int], steps: int
+    ) -> tuple[Ints, Floats]:
+        """Positions and weights of a contrast, which the regressors `moved` are in."""
+        panel = self.design.panel
+        movers = self.design.moves[:, self.columns[moved]].any(axis=1)
+        # With few movers, a lower share could be met only by loading units that say nothing.
+        n_moving = int(np.count_nonzero(np.bincount(panel.cluster_codes[movers])))
+        share = max(self.largest_share, 1 / max(n_moving, 1))
+        if self.n_working < panel.n_units:
+            plain = least_squares_weights(rows, rows.row_weights, inverse_gram, target)
+            sizes = rows.by_unit(np.abs(plain) / rows.row_weights)
+            part, positions = rows.of_units(self._working_units(sizes / sizes.max()))
+            h = refined_weights(part, target, share, steps)
+            if _meets(part, h, target):
+                return positions, h
+        return np.arange(len(panel.y)), refined_weights(rows, target, share, steps)
+
+    def _uncontrolled(self, j: int) -> tuple[Ints, Floats]:
+        """A regressor's largest moves, with whatever the others do meanwhile. It narrows a set of correlated ones."""
+        alone = replace(self.rows, regressors=self.rows.regressors[:, [j]])
+        inverse_gram = pseudo_inverse(alone.gram(alone.row_weights))
+        return self._refined(alone, inverse_gram, np.eye(len(inverse_gram))[0], [j], _CORNER_STEPS)
+
+    def _least_squares(self, targets: Floats) -> list[tuple[Ints, Floats]]:
+        part, positions = self.rows.of_units(self._working_units(np.zeros(len(self.unit_ranks))))
+        inverse_gram = pseudo_inverse(part.gram(part.row_weights)) if len(targets) else self.inverse_gram
+        found = []
+        for target in targets:
+            h = corrected_weights(part, part.row_weights, inverse_gram, target)
+            if _meets(part, h, target):
+                found.append((positions, h))
+            else:  # a rare period or level that the working units lack
+                h = corrected_weights(self.rows, self.rows.row_weights, self.inverse_gram, target)
+                found.append((np.arange(len(h)), h))
+        return found
+
+    def _working_units(self, sizes: Floats) -> Ints:
+        """The units of the greatest `sizes` (at most one), taken from the clusters in turn.
+
+        A fifth as many random units join them, to balance them.
+        """
+        panel, count = self.design.panel, self.n_working
+        order = np.argsort(self.unit_ranks - np.round(1e6 * sizes) * panel.n_units)
+        if panel.clusters is not None:
+            by_cluster = np.argsort(panel.clusters[order], kind="stable")
+            codes = panel.clusters[order][by_cluster]
+            turn = np.empty(len(order), dtype=np.int64)
+            turn[by_cluster] = np.arange(len(order)) - np.searchsorted(codes, codes)
+            order = order[np.argsort(turn, kind="stable")]
+        return np.union1d(order[:count], np.flatnonzero(self.unit_ranks < count // 5))
+
+    def _most_alike(self) -> list[tuple[int, int]]:
+        """Pairs of regressors, those whose coefficients are hardest to tell apart first."""
+        spreads = np.sqrt(np.diag(self.inverse_gram))
+        correlations = np.round(np.abs(self.inverse_gram / np.outer(spreads, spreads)), 6)
+        return sorted(itertools.combinations(range(self.k), 2), key=lambda pair: -correlations[pair])[:_MOST_PAIRS]
+
+    def _assembled(self, found: list[tuple[Ints, Floats]]) -> Contrasts:
+        normals = np.zeros((len(found), len(self.design.independent)))
+        for normal, (positions, h) in zip(normals, found, strict=True):
+            moved = self.rows.moved_by(h, positions)
+            normal[self.columns] = np.where(np.abs(moved) > _ROUNDING * np.abs(moved).max(), moved, 0.0)
+        isolates = np.full(len(found), -1)
+        isolates[: len(self.columns)] = self.columns
+        return Contrasts(_stacked(found, len(self.design.y)), normals, isolates)
+
+
+def _rows_of(design: Design) -> Rows:
+    panel = design.panel
+    x = design.x[:, design.key_columns]
+    x = np.where(design.moves[:, design.key_columns][panel.unit] > 0, x - panel.unit_means(x)[panel.unit], 0.0)
+    has_effect = np.zeros(len(panel.periods), dtype=bool)
+    has_effect[1 : 1 + sum(panel.is_time_effect)] = design.independent[panel.n_regressors :]
+    n_effects = int(has_effect.sum())
+    codes = np.where(has_effect, np.cumsum(has_effect) - 1, n_effects)[panel.period]
+    return Rows(x, codes, n_effects, panel.unit, panel.weights, panel.cluster_codes)
+
+
+def _meets(rows: Rows, h: Floats, target: Floats) -> bool:
+    return bool(np.abs(rows.moved_by(h) - target).max() <= _ROUNDING * np.abs(target).max())
+
+
+def _stacked(entries: list[tuple[Ints, Floats]], n_rows: int) -> sparse.csr_array:
+    if not entries:
+        return sparse.csr_array((0, n_rows))
+    ends = np.cumsum([0, *(len(h) for _, h in entries)])
+    positions, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return sparse.csr_array((values, positions, ends), shape=(len(entries), n_rows))

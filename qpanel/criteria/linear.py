@@ -1,0 +1,153 @@
+"""The shortfall inequalities, which are linear in the coefficients. docs/methods.md has the proof.
+
+For a contrast `h`, a prediction `c` and its error `e = y - c`,
+
+    sum h x'b  <=  sum h c  +  (sum over h > 0 of h e+ / (1 - q)  +  sum over h < 0 of |h| e- / q) / (1 - slack).
+
+The bracket is the *shortfall*. Each contrast gives this for `h` and for `-h`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qpanel._typing import Floats, Ints
+from qpanel.criteria.contrasts import Contrasts
+from qpanel.data.design import Design
+from qpanel.data.prediction import Prediction
+from qpanel.sets.polyhedron import Polyhedron
+
+_MOST_ROUNDS = 100  # of clipping; each takes a fixed share off an outlier, so 1e9 needs some dozens
+_SETTLED = 1e-3  # a round that takes less than this share off every shortfall is the last
+
+# From each row's pay where `h` is positive and where it is negative, an addition to each half-space's bound.
+Allowance = Callable[[Floats, Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The half-spaces, those of all `h` and then of all `-h`, and the clipped errors behind them."""
+
+    rows: Polyhedron
+    shortfalls: Floats
+    errors: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Inequalities:
+    """The shortfall inequalities of one design, in standard units."""
+
+    design: Design
+    level: float
+    contrasts: Contrasts
+    predicted: Floats  # (rows,) `c`
+    prediction: Prediction | None  # a sample's
+    reads_absorbed: bool = True  # False where the search has made absorbed directions into coordinates of their own
+    clips: bool = True
+    _solved: dict[float, Solved] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def normals(self) -> Floats:
+        """Of all `h` and then of all `-h`."""
+        normals = self.contrasts.normals.copy()
+        if self.reads_absorbed:
+            normals[:, self.design.absorbed_columns] = -normals @ self.design.absorbed
+        return np.vstack([normals, -normals])
+
+    @cached_property
+    def centres(self) -> Floats:
+        """`sum h c`, for each half-space."""
+        centres = self.contrasts.weights @ self.predicted
+        return np.r_[centres, -centres]
+
+    def at_slack(self, slack: float) -> Solved:
+        if slack not in self._solved:
+            self._solved[slack] = self.solve(slack, None)
+        return self._solved[slack]
+
+    def solve(self, slack: float, allowance: Allowance | None) -> Solved:
+        """Clip the errors to what the half-spaces allow, which narrows them, until that stops paying."""
+        solved = self._with_errors(self.design.y - self.predicted, slack, allowance)
+        for _ in range(_MOST_ROUNDS if self.clips else 0):
+            caps = self._caps(solved.rows)[self.design.panel.unit]
+            if (np.abs(solved.errors) <= caps).all():
+                break
+            before, solved = solved, self._with_errors(np.clip(solved.errors, -caps, caps), slack, allowance)
+            if (solved.shortfalls >= (1 - _SETTLED) * before.shortfalls).all():
+                break
+        return solved
+
+    def misfits(self, point: Floats) -> Floats:
+        """For each half-space, the slack at which the point would pass it."""
+        shortfalls, gaps = self.at_slack(0.0).shortfalls, self.normals @ point - self.centres
+        fails = gaps > shortfalls + self.design.scale.tolerance
+        return np.where(fails, 1 - shortfalls / np.where(fails, gaps, 1.0), 0.0)
+
+    def misfit(self, point: Floats) -> float:
+        return float(self.misfits(point).max(initial=0))
+
+    def pay(self, errors: Floats) -> tuple[Floats, Floats]:
+        """What each row adds to a shortfall for each unit of `|h|`, where `h` is positive and where it is negative."""
+        return np.maximum(errors, 0) / (1 - self.level), np.maximum(-errors, 0) / self.level
+
+    def shortfalls(self, errors: Floats) -> Floats:
+        above, below = self.pay(errors)
+        positive, negative = self._signed_parts
+        return np.r_[positive @ above + negative @ below, positive @ below + negative @ above]
+
+    def contrast(self, half_space: int) -> tuple[Ints, Floats]:
+        """The rows and the weights of one half-space."""
+        weights = self.contrasts.weights
+        side, number = divmod(half_space, weights.shape[0])
+        part = slice(*weights.indptr[number : number + 2])
+        return weights.indices[part], -weights.data[part] if side else weights.data[part]
+
+    def terms(self, half_space: int, above: Floats, below: Floats) -> tuple[Ints, Floats]:
+        """The unit of each of a half-space's rows, and the row's term in the shortfall."""
+        rows, h = self.contrast(half_space)
+        return self.design.panel.unit[rows], np.where(h > 0, h * above[rows], -h * below[rows])
+
+    @cached_property
+    def _signed_parts(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        weights = self.contrasts.weights
+        positive, negative = (
+            sparse.csr_array((np.maximum(sign * weights.data, 0), weights.indices, weights.indptr), weights.shape)
+            for sign in (1, -1)
+        )
+        return positive, negative
+
+    def _with_errors(self, errors: Floats, slack: float, allowance: Allowance | None) -> Solved:
+        shortfalls = self.shortfalls(errors)
+        bounds = self.centres + shortfalls / (1 - slack)
+        if allowance is not None:
+            bounds = bounds + allowance(*self.pay(errors))
+        return Solved(Polyhedron(self.normals, bounds), shortfalls, errors)
+
+    def _caps(self, rows: Polyhedron) -> Floats:
+        """For each unit, a bound on the range over its periods of `x'b - c`, for every `b` that passes `rows`."""
+        design, panel = self.design, self.design.panel
+        low, high = self._box(rows)
+        bounded = np.isfinite(low) & np.isfinite(high)
+        low, high = np.where(bounded, low, 0.0), np.where(bounded, high, 0.0)
+        radii, k = np.maximum(high - low, 0) / 2, panel.n_regressors
+        caps = panel.unit_ranges(design.x @ ((low + high) / 2) - self.predicted) + design.moves @ radii[:k]
+        caps += np.sort(radii[k:])[-2:].sum()  # two periods make a range
+        is_free = design.moves[:, ~bounded[:k]].any(axis=1) | (not bounded[k:].all())
+        return np.where(is_free, np.inf, caps + design.scale.tolerance)
+
+    def _box(self, rows: Polyhedron) -> tuple[Floats, Floats]:
+        """The range of each independent coefficient. The others can be held at zero, as only ranges matter."""
+        independent = self.design.independent
+        low, high = np.zeros((2, len(independent)))
+        columns = np.flatnonzero(independent)
+        own = self.contrasts.normals[: len(columns), independent]
+        if own.shape == (len(columns),) * 2 and (np.diag(own) > 0).all() and np.count_nonzero(own) == len(columns):
+            upper, lower = (bounds[: len(columns)] / np.diag(own) for bounds in np.split(rows.bounds, 2))
+            low[columns], high[columns] = -lower, upper
+            return low, high
+        piece = Polyhedron(rows.normals[:, independent], rows.bounds).settled(self.design.scale.tolerance)
+        low[columns], high[columns] = (-np.inf, np.inf) if piece is None else piece.extent(np.arange(len(columns)))
+        return low, high

@@ -1,0 +1,115 @@
+"""From groupings to cells: which groups are large enough, and what they are called."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qpanel._typing import Ints
+from qpanel.data.cells import Cell, Partition
+from qpanel.data.columns import plain
+from qpanel.data.design import Design, split_columns
+from qpanel.data.grouping import SMALLEST_SIZE, Grouping
+
+
+class Group(NamedTuple):
+    """A cell before it has a label."""
+
+    kind: str
+    rows: Ints  # (units, periods)
+    slack: float = 0.0
+
+
+def safe_size(n_cell_pairs: int, levels: tuple[float, ...]) -> int:
+    """The size at which `n_cell_pairs` noisy cells together cut out the true slope in under 5% of samples."""
+    rate = min(0.16, 0.7 * min(min(levels), 1 - max(levels)))
+    return max(SMALLEST_SIZE, math.ceil(math.log(20 * max(n_cell_pairs, 1)) / rate))
+
+
+def select(groupings: list[Grouping], size: int) -> list[Group]:
+    """Groups of at least `size`, less those that finer ones fill completely, since they add nothing."""
+    selection = []
+    in_paths = np.zeros(max(int(grouping.rows.max(initial=0)) for grouping in groupings) + 1, dtype=bool)
+    in_finer = np.zeros(len(groupings[-1].rows), dtype=bool)
+    finer_bins = set()
+    for grouping in groupings:
+        for group in grouping.groups:
+            for leaf in group.leaves(size):
+                rows = grouping.rows[leaf]
+                if grouping.kind in ("path", "own"):
+                    in_paths[rows] = True
+                elif grouping.kind in ("history", "levels"):
+                    if in_paths[rows[:, 0]].all():
+                        continue
+                    in_finer[leaf] = not group.halves
+                    finer_bins.add(leaf.tobytes())
+                elif in_paths[rows[:, 0]].all() or (
+                    finer_bins and (leaf.tobytes() in finer_bins or (in_paths[rows[:, 0]] | in_finer[leaf]).all())
+                ):
+                    continue
+                selection.append(Group(grouping.kind, rows))
+    return selection
+
+
+def count_pairs(selection: list[Group]) -> int:
+    """The pairs of periods, summed over groups."""
+    return sum(math.comb(group.rows.shape[1], 2) for group in selection)
+
+
+def rank(design: Design, selection: list[Group]) -> int:
+    """How many directions of the coefficients the groups' mean changes span."""
+    if not selection:
+        return 0
+    thinned = (group.rows[:: 1 + len(group.rows) // 500] for group in selection)
+    changes = np.vstack([np.diff(design.x[rows].mean(axis=0), axis=0) for rows in thinned])
+    changes[np.abs(changes) <= design.x_tolerance] = 0
+    return int(split_columns(changes, np.flatnonzero(design.independent))[0].sum())
+
+
+def as_partition(
+    design: Design, selection: list[Group], columns: Ints, binned: list[int], predetermined: bool
+) -> Partition:
+    """The groups as cells, labelled by the regressors in `columns`."""
+    panel, cells, exact = design.panel, [], True
+    for kind, rows, slack in selection:
+        exact = exact and kind in ("path", "own") and _is_one_path(design, rows)
+        in_bin = kind in ("change", "levels", "earlier") and bool(binned)
+        cells.append(Cell(rows, "bin" if in_bin else kind, _label(design, kind, rows, columns), slack))
+    unused = count_unused(design, cells)
+    exact = exact and not unused and sum(cell.rows.size for cell in cells) == len(panel.y)
+    return Partition(cells, exact, unused, tuple(binned), predetermined)
+
+
+def count_unused(design: Design, cells: list[Cell]) -> int:
+    """The units that are in no cell."""
+    used = np.zeros(design.panel.n_units, dtype=bool)
+    for cell in cells:
+        used[design.panel.unit[cell.rows[:, 0]]] = True
+    return int((~used).sum())
+
+
+def _is_one_path(design: Design, rows: Ints) -> bool:
+    k = design.panel.n_regressors
+    return bool((np.ptp(design.x[:, :k][rows], axis=0) <= design.x_tolerance[:k]).all())
+
+
+def _label(design: Design, kind: str, rows: Ints, columns: Ints) -> str:
+    panel, parts = design.panel, []
+    unit = panel.unit[rows[0, 0]]
+    for j in range(panel.n_regressors) if kind == "path" and panel.population else columns:
+        x = panel.x[rows[:1] if kind == "path" else rows, j]
+        name, values = panel.names[j], x.T
+        if kind == "change" or (kind == "levels" and np.ptp(x, axis=0).any()):
+            name, values = f"change in {name}", values[1:] - values[0]
+        elif kind == "history":
+            name, values = f"{name} so far", panel.x[panel.starts[unit] : rows[0, 0] + 1, j, None]
+        elif kind == "earlier":
+            name, values = f"earlier {name}", values[:1]
+        parts.append(f"{name} = {', '.join(_span(column.min(), column.max()) for column in values)}")
+    parts.append(", ".join(trait.label(unit) for trait in panel.traits))
+    return "; ".join(filter(None, parts)) or "all units"
+
+
+def _span(low: float, high: float) -> str:
+    ends = dict.fromkeys(plain(float(f"{end:.4g}")) for end in (low, high))
+    return " to ".join(ends)

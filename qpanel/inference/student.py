@@ -1,0 +1,81 @@
+"""An allowance for noise in the shortfall inequalities: each is a sum over clusters, with a plain standard error."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from qpanel._typing import Bools, Floats
+from qpanel.criteria.linear import Inequalities
+from qpanel.sets.polyhedron import Polyhedron
+
+_REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
+_LEAST_CLUSTERS = 2  # a standard error needs a comparison
+
+
+@dataclass(frozen=True, eq=False)
+class Student:
+    """Student's bounds on all half-spaces together, by Bonferroni's inequality."""
+
+    inequalities: Inequalities
+
+    def rows(self, alpha: float) -> Polyhedron:
+        """Half-spaces that all hold with probability about `1 - alpha` or more."""
+        usable = np.tile(self.usable(alpha), 2)
+        sizes, shares = np.tile(self.effective_clusters, 2)[usable], np.tile(self._shares, 2)[usable] / 2
+        critical = -special.stdtrit(sizes - 1, alpha * shares) * np.sqrt(sizes / (sizes - 1))
+
+        def allowance(above: Floats, below: Floats) -> Floats:
+            found = np.full(len(usable), np.inf)
+            found[usable] = critical * [self._error(number, above, below) for number in np.flatnonzero(usable).tolist()]
+            return found
+
+        return self.inequalities.solve(0.0, allowance).rows
+
+    def usable(self, alpha: float) -> Bools:
+        """The contrasts whose clusters are unlikely all to lack the far tail, which would hide it from the error."""
+        sizes, level = self.effective_clusters, self.inequalities.level
+        # Contrasts on the same clusters lack it together, so count only as many as could be disjoint.
+        n_clusters = self.inequalities.design.panel.cluster_codes.max() + 1
+        disjoint = np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
+        enough = (sizes >= _LEAST_CLUSTERS) & (disjoint * max(level, 1 - level) ** sizes <= alpha)
+        # A corner's many clusters must not stand in for the few that move one of its coefficients.
+        contrasts = self.inequalities.contrasts
+        left_open = contrasts.isolates[~enough & (contrasts.isolates >= 0)]
+        return enough & ~contrasts.normals[:, left_open].any(axis=1)
+
+    @cached_property
+    def effective_clusters(self) -> Floats:
+        """For each contrast, `(sum a**2)**2 / sum a**4`, where `a` is a cluster's `sum |h|`.
+
+        This is Satterthwaite's count. Three treated clusters among many untreated ones count as about three.
+        """
+        squares = [self._cluster_weights(number) ** 2 for number in range(len(self._is_regressor))]
+        return np.array([square.sum() ** 2 / (square @ square) for square in squares])
+
+    @cached_property
+    def _is_regressor(self) -> Bools:
+        panel, isolates = self.inequalities.design.panel, self.inequalities.contrasts.isolates
+        is_regressor = (isolates >= 0) & (isolates < panel.n_regressors)
+        return is_regressor if is_regressor.any() else isolates >= 0
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """Each contrast's share of alpha."""
+        main = self._is_regressor
+        if main.all():
+            return main / max(len(main), 1)
+        return np.where(main, _REGRESSORS_SHARE / main.sum(), (1 - _REGRESSORS_SHARE) / (~main).sum())
+
+    def _cluster_weights(self, half_space: int) -> Floats:
+        panel = self.inequalities.design.panel
+        rows, h = self.inequalities.contrast(half_space)
+        return np.bincount(panel.cluster_codes[panel.unit[rows]], np.abs(h))
+
+    def _error(self, half_space: int, above: Floats, below: Floats) -> float:
+        """The standard error of a shortfall. Clusters that differ in their mean term only raise it."""
+        units, terms = self.inequalities.terms(half_space, above, below)
+        sums = np.bincount(self.inequalities.design.panel.cluster_codes[units], terms)
+        weights = self._cluster_weights(half_space)
+        return float(np.linalg.norm(sums - weights * sums.sum() / weights.sum()))

@@ -1,0 +1,134 @@
+"""The default for samples, on real regressions."""
+
+import numpy as np
+import pytest
+
+import qpanel as qp
+from tests.helpers import (
+    KNOWN_ANSWERS,
+    WAGE_EQUATION,
+    controls_formula,
+    controls_panel,
+    covers,
+    ends,
+    long_table,
+    normal_panel,
+    sample_model,
+    wage_model,
+)
+
+
+def widths(result):
+    return np.diff(result.bounds().iloc[:, :2]).ravel()
+
+
+@pytest.mark.parametrize("name", KNOWN_ANSWERS)
+def test_known_answers(name):
+    model, known_set, known_interval = KNOWN_ANSWERS[name]
+    result = model().fit()
+    interval = tuple(result.conf_int().iloc[0])
+    assert result.status in ("exact", "converged") and covers([interval], [ends(result)])
+    assert 0.6 <= np.ptp(ends(result)) / np.ptp(known_set) <= 1.1
+    assert 0.8 <= np.ptp(interval) / np.ptp(known_interval) <= 1.25
+
+
+def test_a_second_dummy_keeps_the_movers():
+    alone, both = (wage_model(f"lwage ~ {terms} + TimeEffects").fit() for terms in ("union", "union + married"))
+    assert np.ptp(ends(both)) <= 1.5 * np.ptp(ends(alone))
+    data = qp.datasets.load_wage_panel()
+    movers = (data.groupby("nr")[["union", "married"]].nunique() > 1).sum()
+    assert f"union {movers['union']}; married {movers['married']}." in " ".join(both.summary(conf_int=False).notes)
+
+
+def test_movers_that_no_cell_holds_are_counted():
+    result = wage_model("lwage ~ union + married + TimeEffects").fit(
+        criterion=qp.Pairwise(), cells=qp.Cells(min_size=48)
+    )
+    assert "union 246 (cells hold" in " ".join(result.summary(conf_int=False).notes)
+
+
+@pytest.mark.parametrize("formula", ["lwage ~ union + TimeEffects", WAGE_EQUATION])
+@pytest.mark.parametrize("traits", ["educ", "black", "nr", ["educ", "black", "hisp"]], ids=str)
+def test_traits_never_widen_a_set(formula, traits):
+    assert (widths(wage_model(formula, condition_on=traits).fit()) <= 1.02 * widths(wage_model(formula).fit())).all()
+
+
+def test_no_size_is_a_cliff():
+    """Copies of ten units keep each cell's law the same while its size passes the least size."""
+    y = np.random.default_rng(0).normal(size=(5, 3)).round(2)
+    y = np.vstack([y, -y])
+    found = []
+    for copies in range(1, 9):
+        x = np.vstack([np.tile([0, 0, 1.0], (10 * copies, 1)), np.zeros((200, 3)), [[0, 1, 0]]])
+        table = long_table(y=np.resize(y, x.shape), x=x)
+        found.append(np.ptp(ends(sample_model(table, "y ~ x").fit(criterion=qp.Pairwise()))))
+    steps = np.array(found[:-1]) / found[1:]
+    assert np.isfinite(found).all() and (steps >= 1).all() and 1 < steps.max() < 1.5
+
+
+@pytest.mark.parametrize("terms", ["union:C(black)", "union + union:educ"])
+def test_interactions_get_finite_bounds(terms):
+    result = wage_model(f"lwage ~ {terms} + TimeEffects").fit()
+    assert result.status == "exact" and np.isfinite(result.bounds()).all(axis=None)
+    assert np.isfinite(result.conf_int()).all(axis=None)
+
+
+def test_an_event_study_on_fifty_units():
+    rng = np.random.default_rng(0)
+    since = np.arange(20) - np.where(np.arange(50) < 25, rng.integers(4, 15, 50), 99)[:, None]
+    dummies = {f"x{j + 1}": (np.minimum(since, 4) == lag) * 1.0 for j, lag in enumerate((-2, 0, 1, 2, 3, 4))}
+    table = long_table(y=rng.normal(size=(50, 1)) + rng.normal(size=(50, 20)), **dummies)
+    result = sample_model(table, controls_formula(6)).fit()
+    assert np.isfinite(result.conf_int().iloc[:6]).all(axis=None) and result.contains(np.zeros(25))
+
+
+def test_relaxed_bins_hold_the_searched_ones():
+    table = normal_panel(0, 500, 2, regressor="continuous")
+    model = sample_model(table.assign(d=np.random.default_rng(0).integers(0, 2, 1000)), "y ~ x + d + TimeEffects")
+    result = model.fit()
+    assert result.status == "exact" and "convex relaxation" in " ".join(result.summary(conf_int=False).notes)
+    bins, decisions = result._fit.target.under(qp.Pairwise()), set()
+    linear, space = model.fit(criterion=qp.Shortfall()), result._record.bracket.space
+    assert np.ptp(ends(result)) < 0.9 * np.ptp(ends(linear))
+    for b in np.random.default_rng(0).uniform(*(1.1 * result.bounds()[["lower", "upper"]].to_numpy().T), (150, 3)):
+        decisions.add((passes := bins.admits(space.locate(b)) and linear.contains(b), result.contains(b)))
+        assert result.contains(b) or not passes
+    assert {(True, True), (False, False)} <= decisions
+    outside = model.evaluate([ends(result)[1] + 0.01, 0, 0.2])
+    assert not outside.feasible and outside.value < 0 and outside.certificate.verify()
+
+
+def test_two_hundred_periods_use_only_some_pairs():
+    result = sample_model(normal_panel(0, 40, 200).assign(y=lambda d: d["y"] - 0.2 * d["t"]), "y ~ x").fit()
+    assert result.status == "exact" and len(result.cells) <= 600 and result.contains([1])
+
+
+def test_a_sharp_set_stays_as_it_is():
+    model = sample_model(normal_panel(0, 400, 2))
+    result = model.fit()
+    assert result.kind == "sharp" and result.bounds().equals(model.fit(cells="paths").bounds())
+
+
+@pytest.mark.parametrize("kind", ["continuous", "counts", "large"])
+def test_row_order_labels_and_units_change_nothing(kind):
+    table = controls_panel(0, 6000 if kind == "large" else 150, 3).assign(
+        g=lambda d: d["id"] % 3, c=lambda d: d["id"] // 3
+    )
+    table = table.assign(w=1 + table["id"] % 2)
+    if kind == "counts":
+        table[["y", "x1", "x2", "x3"]] = (table[["y", "x1", "x2", "x3"]] > 0) * 1.0
+    other = table.sample(frac=1, random_state=0).assign(
+        id=lambda d: "unit " + (d["id"] * 7919 % 6007).astype(str),
+        g=lambda d: d["g"].map({0: "z", 1: "a", 2: "m"}),
+        c=lambda d: -d["c"],
+        y=lambda d: 1000 * d["y"] + 5,
+        x1=lambda d: d["x1"] / 7 - 3,
+        w=lambda d: 3 * d["w"],
+    )
+    first, second = (
+        sample_model(data, controls_formula(), condition_on="g", weights="w").fit() for data in (table, other)
+    )
+    units = 1000 * np.array([7, 1, 1, 1, 1])[:, None]
+    np.testing.assert_allclose(second.bounds() / units, first.bounds(), atol=1e-6)
+    for cluster in (None, "c"):
+        np.testing.assert_allclose(second.conf_int(cluster=cluster) / units, first.conf_int(cluster=cluster), atol=1e-6)
