@@ -6,7 +6,6 @@ Run with `python -m tests.benchmarks.controls [draws] [file.csv]`. Every fit goe
 import itertools
 import sys
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -28,7 +27,6 @@ def noise(errors, rng, n, periods, q):
     return rng.normal(size=(n, 1)) + law.rvs((n, periods), random_state=rng) - law.ppf(q)
 
 
-@cache
 def largest_shift(errors, q):
     """How far two periods' noise can be shifted apart and still fit, from 200,000 units on one path."""
     table = long_table(y=noise(errors, np.random.default_rng(1), 200_000, 2, q), x=np.arange(2))
