@@ -1,11 +1,14 @@
 """Errors and warnings."""
 
+import contextlib
 import difflib
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import FrameType
+from typing import Any, cast
 
 
 class QPanelError(Exception):
@@ -32,6 +35,29 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, QPanelWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning], modules: str = "") -> Iterator[None]:
+    """Silence some warnings for a while, from the modules whose names match.
+
+    `warnings.catch_warnings` restores all filters as it found them, so overlapping threads leave theirs behind.
+    This takes away only its own.
+    """
+    rule = ("ignore", None, category, re.compile(modules), 0)
+    filters = cast(list[Any], warnings.filters)
+    filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(rule)
+
+
+def brief(value: object) -> str:
+    """A value for a message, which a table must not flood."""
+    text = repr(value)
+    return text if len(text) <= 80 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

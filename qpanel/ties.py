@@ -9,7 +9,9 @@ import pandas as pd
 from qpanel._typing import Floats, Ints
 
 EPS = float(np.finfo(float).eps)
-BASE_TOLERANCE = 1e-9  # relative to the typical within-unit change
+BASE_TOLERANCE = 1e-9  # in standard units
+SEAM = 5  # tolerances between a closed part of the search and its neighbour, so that no face is searched twice
+MARGIN = 100  # tolerances; reported parts this close are one, as seams can adjoin
 
 
 def raised(values: Floats, tolerance: float) -> Floats:

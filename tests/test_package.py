@@ -9,6 +9,7 @@ LAYERS = [
     "_version",
     "_typing",
     "errors",
+    "arguments",
     "limits",
     "ties",
     "datasets",

@@ -136,10 +136,6 @@ class Check(ABC):
     def misfit(self, point: Floats) -> float:
         """The exact misfit."""
 
-    def refutes(self, point: Floats) -> bool:
-        """Whether a program proves a misfit that a closed form would have decided instead."""
-        return False
-
     @abstractmethod
     def proof(self, point: Floats, fits: bool) -> Proof:
         """The table that shows a fit, or the multipliers that show there is none."""
@@ -205,11 +201,6 @@ class CouplingCheck(Check):
         if is_closed_form(self.stack):
             return self.judge(window, Effort()).least
         return exact_misfit(self.coupling(window)[0].misfit(self.solver))
-
-    def refutes(self, point: Floats) -> bool:
-        if not is_closed_form(self.stack):
-            return False
-        return self.coupling(self.window(point))[0].misfit(self.solver).fits(0.0) is False
 
     def delta(self, point: Floats) -> float:
         """The criterion of Section 6.2. It is too small to decide on, so the misfit decides whether it is zero."""

@@ -75,7 +75,9 @@ class Intersection(Criterion):
         formulation = replace(
             parts[0],
             stacks=[stack for part in parts for stack in part.stacks],
-            inequalities=tuple(member.inequalities(design, partition, levels[0]) for member in shortfalls(self)),
+            inequalities=tuple(
+                part for member in shortfalls(self) for part in member.inequalities(design, partition, levels[0])
+            ),
         )
         return formulation.reduced() if all(kinds) else formulation
 

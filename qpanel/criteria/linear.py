@@ -21,6 +21,7 @@ from qpanel.data.prediction import Prediction
 from qpanel.sets.polyhedron import Polyhedron
 
 _MOST_ROUNDS = 100  # of clipping; each takes a fixed share off an outlier, so 1e9 needs some dozens
+_BISECTIONS = 14  # for four digits of a slack
 _SETTLED = 1e-3  # a round that takes less than this share off every shortfall is the last
 
 # From each row's pay where `h` is positive and where it is negative, an addition to each half-space's bound.
@@ -47,6 +48,7 @@ class Inequalities:
     prediction: Prediction | None  # a sample's
     reads_absorbed: bool = True  # False where the search has made absorbed directions into coordinates of their own
     clips: bool = True
+    is_spare: bool = False  # it only keeps traits from widening the estimate, and a confidence set does without it
     _solved: dict[float, Solved] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -80,14 +82,24 @@ class Inequalities:
                 break
         return solved
 
-    def misfits(self, point: Floats) -> Floats:
-        """For each half-space, the slack at which the point would pass it."""
-        shortfalls, gaps = self.at_slack(0.0).shortfalls, self.normals @ point - self.centres
-        fails = gaps > shortfalls + self.design.scale.tolerance
-        return np.where(fails, 1 - shortfalls / np.where(fails, gaps, 1.0), 0.0)
+    @cached_property
+    def is_clipped(self) -> bool:
+        return bool((self.at_slack(0.0).errors != self.design.y - self.predicted).any())
 
     def misfit(self, point: Floats) -> float:
-        return float(self.misfits(point).max(initial=0))
+        """A slack at which the point passes: the least one, unless errors are clipped, as slack clips them less."""
+        shortfalls, gaps = self.at_slack(0.0).shortfalls, self.normals @ point - self.centres
+        fails = gaps > shortfalls + self.design.scale.tolerance
+        return float(np.max(1 - shortfalls[fails] / gaps[fails], initial=0))
+
+    def least_misfit(self, point: Floats) -> float:
+        """The least slack at which the point passes."""
+        low, high = 0.0, self.misfit(point)
+        for _ in range(_BISECTIONS if high and self.is_clipped else 0):
+            middle = (low + high) / 2
+            passes = self.solve(middle, None).rows.depth(point) >= -self.design.scale.tolerance
+            low, high = (low, middle) if passes else (middle, high)
+        return high
 
     def pay(self, errors: Floats) -> tuple[Floats, Floats]:
         """What each row adds to a shortfall for each unit of `|h|`, where `h` is positive and where it is negative."""

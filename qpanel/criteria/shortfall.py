@@ -33,7 +33,7 @@ class Shortfall(Criterion):
         A regressor with `fit` and `predict`, such as one from scikit-learn, to predict each unit's effect from its
         mean regressors and its traits. It is copied for each fold. By default, a robust ridge regression.
     seed
-        Draws the folds.
+        Draws the folds, and is the `random_state` of a learner that has none set.
     """
 
     learner: Learner | None = None
@@ -61,11 +61,11 @@ class Shortfall(Criterion):
         return float(np.min(shortfalls[fails] / gaps[fails] - 1, initial=0.0))
 
     def total(self, formulation: Formulation, point: Floats) -> float:
-        return 0.0 - max(part.misfit(point) for part in formulation.inequalities)
+        return 0.0 - max(part.least_misfit(point) for part in formulation.inequalities)
 
     def formulate(self, design: Design, partition: Partition, levels: tuple[float, ...]) -> Formulation:
         no_cells = single_quantile(design, partition, levels[0], center=True)
-        return replace(no_cells, inequalities=(self.inequalities(design, partition, levels[0]),)).reduced()
+        return replace(no_cells, inequalities=self.inequalities(design, partition, levels[0])).reduced()
 
     def describe(self) -> str:
         return "Shortfall" if self.learner is None else f"Shortfall({type(self.learner).__name__})"
@@ -73,21 +73,22 @@ class Shortfall(Criterion):
     def predictor(self, design: Design, level: float) -> Predictor:
         return Predictor(design, level, self.learner, self.seed)
 
-    def inequalities(self, design: Design, partition: Partition, level: float) -> Inequalities:
+    def inequalities(self, design: Design, partition: Partition, level: float) -> tuple[Inequalities, ...]:
         """For a law, those of each exact path; for a sample, those of a regression on all units."""
         panel = design.panel
         if panel.population:
             paths = [path.rows for path in select(Grouper(design, np.arange(panel.n_regressors), 1).paths(), 1)]
-            return Inequalities(
-                design, level, path_contrasts(design, paths), _own_quantiles(design, paths, level), None
-            )
+            quantiles = _own_quantiles(design, paths, level)
+            return (Inequalities(design, level, path_contrasts(design, paths), quantiles, None),)
         predictor = partition.predictor
         if predictor is None or predictor.learner is not self.learner or predictor.seed != self.seed:
             predictor = self.predictor(design, level)
-        prediction = predictor.from_everything
-        predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
-        contrasts = regression_contrasts(design, level, predictor.unit_ranks)
-        return Inequalities(design, level, contrasts, predicted, prediction)
+        contrasts, found = regression_contrasts(design, level, predictor.unit_ranks), []
+        for prediction in dict.fromkeys([predictor.from_everything, predictor.from_levels]):
+            predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
+            is_spare = prediction is not predictor.from_everything
+            found.append(Inequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))
+        return tuple(found)
 
 
 def _own_quantiles(design: Design, paths: list[Ints], level: float) -> Floats:

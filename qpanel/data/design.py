@@ -1,5 +1,6 @@
 """A panel in standard units, and the directions that the unit effect absorbs."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +11,8 @@ import numpy as np
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.data.labels import combine, first_of_each
 from qpanel.data.panel import Panel
-from qpanel.ties import BASE_TOLERANCE, EPS, tie_codes
+from qpanel.data.scales import standardise
+from qpanel.ties import BASE_TOLERANCE, tie_codes
 
 _RANK_TOLERANCE = 1e-7  # wide enough for a combination whose columns were rounded in float32
 _BLOCK = 50_000  # rows that are factorised at once, to keep memory in step with the columns
@@ -24,11 +26,12 @@ class Scale:
     unit: float
     spread: float  # half the outcome's interquartile range, in standard units
     tolerance: float  # residuals this close, in standard units, are tied
+    reach: float = math.inf  # larger shifts than this round by more than the tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Outcome and regressors less their medians, over their typical within-unit change.
+    """Outcome and regressors less their medians, in the units of `scales.standardise`.
 
     All later steps work in these units, so that no tolerance depends on the user's.
     """
@@ -46,16 +49,26 @@ class Design:
 
     @classmethod
     def of(cls, panel: Panel) -> "Design":
-        follows = panel.followed_rows
-        y, origin, unit, noise = _standardise(panel.y, follows)
-        k = len(panel.names)
+        k, followed = len(panel.names), panel.followed_rows
         x, x_origin, x_unit, x_noise = panel.x.copy(), np.zeros(k), np.ones(k), np.zeros(k)
-        is_time = np.array(panel.is_time_effect)
-        for j in np.flatnonzero(~is_time):
-            x[:, j], x_origin[j], x_unit[j], x_noise[j] = _standardise(panel.x[:, j], follows)
-        quartiles = np.quantile(y, [0.25, 0.75])
-        spread = float(np.diff(quartiles)[0] / 2) or float(np.abs(y).mean()) or 1.0
-        scale = Scale(origin, unit, spread, BASE_TOLERANCE + 4 * noise + 16 * float(x_noise.max()))
+        is_time, largest_moves, steep = np.array(panel.is_time_effect), np.ones(k), []
+        for j in range(panel.n_regressors):
+            column = standardise(panel.names[j], panel.x[:, j], followed, panel.population)
+            x[:, j], x_origin[j], x_unit[j], x_noise[j] = column.values, column.origin, column.unit, column.rounding
+            largest_moves[j] = max(column.largest_move, 1.0)
+            if column.leverage > 1:
+                steep.append((column.steep_rows(panel), column.leverage))
+        outcome = standardise(panel.outcome, panel.y, followed, panel.population, steep)
+        y = outcome.values
+        # A regressor's rounding reaches a residual through its slope, which its largest move keeps small.
+        slopes = np.minimum(max(outcome.size, 1.0) / largest_moves, 1.0)
+        scale = Scale(
+            origin=outcome.origin,
+            unit=outcome.unit,
+            spread=float(np.diff(np.quantile(y, [0.25, 0.75]))[0] / 2) or float(np.abs(y).mean()) or 1.0,
+            tolerance=BASE_TOLERANCE + 4 * outcome.rounding + 16 * float((x_noise * slopes).max()),
+            reach=outcome.reach,
+        )
         x_tolerance = BASE_TOLERANCE + 4 * x_noise
         changes = _condensed_changes(panel, x, x_tolerance)
         independent, absorbed = split_columns(changes, np.argsort(~is_time, kind="stable"), 4 * x_noise.max())
@@ -151,26 +164,3 @@ def _condensed_changes(panel: Panel, x: Floats, tolerances: Floats) -> Floats:
         _triangle((changes(part, slice(k)) - means[pair[part], :k] for part in parts), k) if k else np.zeros((0, 0))
     )
     return np.vstack([np.sqrt(counts)[:, None] * means, np.pad(spread, ((0, 0), (0, x.shape[1] - k)))])
-
-
-def _standardise(values: Floats, follows: Ints) -> tuple[Floats, float, float, float]:
-    """Standard values, their origin and unit, and their rounding error in standard units."""
-    origin = float(np.quantile(values, 0.5, method="lower"))
-    centred = values - origin
-    size = float(np.quantile(np.abs(centred), 0.99))
-    error = EPS * (abs(origin) + size)
-    if abs(origin) > 1e3 * size > 0:
-        # A large offset blurs decimals. If they are all still there, restore them.
-        digits = -int(np.ceil(np.log10(200 * error)))
-        rounded = np.round(centred, digits)
-        if np.abs(rounded - centred).max() <= 2 * error:
-            centred, error = rounded, EPS * size
-    unit = 1.0
-    for sizes in (np.abs(centred[follows + 1] - centred[follows]), np.abs(centred)):
-        visible = sizes[sizes > max(8 * error, 1e-12 * size)]
-        if len(visible):
-            unit = float(np.quantile(visible, 0.5, method="lower"))
-            break
-    else:
-        centred, error = np.zeros_like(centred), 0.0
-    return centred / unit, origin, unit, error / unit

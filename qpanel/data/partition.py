@@ -19,6 +19,8 @@ from qpanel.data.selection import count_pairs, count_unused, safe_size, select
 from qpanel.data.small_cells import SMALLEST_GROUP, size_counting_small, small_groups
 from qpanel.data.traits import Trait
 
+_FEWEST_UNITS = 10  # one for each fold of the predicted effect
+
 
 @dataclass(frozen=True, kw_only=True)
 class Purpose:
@@ -107,7 +109,7 @@ class _Builder:
                 return None
             if min(sizes) >= safe_size(count_pairs(paths), self.purpose.levels) and not self.options.asks_for_bins:
                 return chooser.finish(paths, [])
-        elif paths or (self.quick and panel.n_units >= SMALLEST_SIZE and _overdetermined(chooser)):
+        elif paths or (self.quick and _needs_shortfall(chooser)):
             return None
         partition = chooser.pooled
         all_paths = not partition.unused_units and all(cell.kind == "path" for cell in partition.cells)
@@ -143,11 +145,15 @@ class _Builder:
         return replace(chooser.finish(selection, binned), least_size=size)
 
 
-def _overdetermined(chooser: Chooser) -> bool:
-    """Whether units that are alone on their paths set more equations than there are coefficients."""
+def _needs_shortfall(chooser: Chooser) -> bool:
+    """Whether exact paths would give the empty set, whatever the outcomes, on a table that is no toy.
+
+    A unit that is alone on its path sets an equation for each period but one.
+    """
     panel, shared = chooser.panel, select(Grouper(chooser.design, chooser.columns, 2).paths(), 2)
     equations = len(panel.y) - panel.n_units - sum(path.rows.size - len(path.rows) for path in shared)
-    return equations > len(panel.names)
+    is_toy = panel.n_units < (SMALLEST_SIZE if shared else _FEWEST_UNITS)
+    return not is_toy and equations > len(panel.names)
 
 
 def _less_effect(design: Design, cells: list[Cell], prediction: Prediction) -> list[Cell]:

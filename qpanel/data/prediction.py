@@ -169,7 +169,9 @@ class Predictor:
         units = units[np.argsort(self.unit_ranks[units])]
         name = type(self.learner).__name__
         try:
-            learner = copy.deepcopy(self.learner)
+            learner: Any = copy.deepcopy(self.learner)
+            if getattr(learner, "random_state", 0) is None:  # or `fit` and `evaluate` would disagree
+                learner.random_state = self.seed
             learner.fit(columns[units], effects[units])
             predicted = np.asarray(learner.predict(columns[wanted]), dtype=float).ravel()
         except Exception as error:

@@ -22,6 +22,7 @@ from qpanel.data.small_cells import SMALLEST_GROUP, size_counting_small, small_g
 MOST_PERIODS = 25  # of one unit; their pairs grow with the square
 MOST_CELLS = 600  # pairs of periods over all cells of one kind; each takes about 4 ms in an interval
 _MOST_RECORDS = 1_000_000  # units' pairs of periods; or two a row, if that is more
+_MOST_POOLED_RECORDS = 200_000  # of those, the ones kept in cells; an interval takes about 2 s on so many
 _MOST_BINS = 72  # each is revisited some dozens of times
 MOST_BINNED_RECORDS = 20_000  # and its units are sorted each time
 _BIN_DEPTH = 5  # halvings; the outermost bins then hold the largest 3% of the changes
@@ -41,7 +42,7 @@ def quick_partition(chooser: Chooser) -> Partition:
     size = size_counting_small(groupings, chooser.least_size(groupings)[0], chooser.levels)
     closed = select([*paths, changes], size) + small_groups([changes], size)
     on_paths = [group for group in closed if group.kind == "path"]
-    pooled = _most_moved(design, [group for group in closed if group.kind != "path"], MOST_CELLS, math.inf)
+    pooled = _most_moved(design, [group for group in closed if group.kind != "path"], MOST_CELLS, _MOST_POOLED_RECORDS)
     partition = chooser.finish(on_paths + pooled, [])
     if binned:
         outermost = _outermost_bins(bins[0], size) + small_groups(bins, size)

@@ -80,7 +80,7 @@ class Inference:
         self.method: str = method
         self.target: Target = replace(target, slack=0.0)
         self.problem: Problem = target.inference_problem()
-        self.students: list[Student] = [Student(part) for part in self.problem.inequalities]
+        self.students: list[Student] = [Student(part) for part in self.problem.inequalities if not part.is_spare]
         self.bootstrap: Bootstrap | None = None
         if method == "bootstrap" and self.problem.screens:
             point = target.formulation.space.locate(reference)

@@ -12,6 +12,7 @@ from qpanel.sets.polyhedron import Polyhedron
 
 _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
 _LEAST_CLUSTERS = 2  # a standard error needs a comparison
+_LEAST_COUNT = 0.8  # a sample with one cluster in the tail must be covered, with room for uneven weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +23,9 @@ class Student:
 
     def rows(self, alpha: float) -> Polyhedron:
         """Half-spaces that all hold with probability about `1 - alpha` or more."""
-        usable = np.tile(self.usable(alpha), 2)
-        sizes, shares = np.tile(self.effective_clusters, 2)[usable], np.tile(self._shares, 2)[usable] / 2
-        critical = -special.stdtrit(sizes - 1, alpha * shares) * np.sqrt(sizes / (sizes - 1))
+        critical = np.tile(self.critical_values(alpha), 2)
+        usable = np.isfinite(critical)
+        critical = critical[usable]
 
         def allowance(above: Floats, below: Floats) -> Floats:
             found = np.full(len(usable), np.inf)
@@ -33,17 +34,26 @@ class Student:
 
         return self.inequalities.solve(0.0, allowance).rows
 
-    def usable(self, alpha: float) -> Bools:
-        """The contrasts whose clusters are unlikely all to lack the far tail, which would hide it from the error."""
-        sizes, level = self.effective_clusters, self.inequalities.level
-        # Contrasts on the same clusters lack it together, so count only as many as could be disjoint.
+    def critical_values(self, alpha: float) -> Floats:
+        """For each contrast, the standard errors to allow; infinite where it rests on too few clusters.
+
+        The inequality is tight only on two-point laws. There a sample with few clusters in the far tail understates
+        both the shortfall and its error, so Student's value is raised until it covers the binomial count.
+        """
+        sizes, level = np.maximum(self.effective_clusters, 1 + 1e-9), self.inequalities.level
+        tail = min(level, 1 - level)
+        student = -special.stdtrit(sizes - 1, alpha * self._shares / 2) * np.sqrt(sizes / (sizes - 1))
+        # Contrasts on the same clusters run short together, so count only as many as could be disjoint.
         n_clusters = self.inequalities.design.panel.cluster_codes.max() + 1
-        disjoint = np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
-        enough = (sizes >= _LEAST_CLUSTERS) & (disjoint * max(level, 1 - level) ** sizes <= alpha)
+        risk = alpha / np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
+        enough = (sizes >= _LEAST_CLUSTERS) & ((1 - tail) ** sizes <= risk)
+        counts = np.maximum(_binomial_quantile(risk, sizes, tail), _LEAST_COUNT)
+        binomial = (tail * sizes - counts) / np.sqrt(counts * np.maximum(1 - counts / sizes, 1e-9))
         # A corner's many clusters must not stand in for the few that move one of its coefficients.
         contrasts = self.inequalities.contrasts
         left_open = contrasts.isolates[~enough & (contrasts.isolates >= 0)]
-        return enough & ~contrasts.normals[:, left_open].any(axis=1)
+        enough &= ~contrasts.normals[:, left_open].any(axis=1)
+        return np.where(enough, np.maximum(student, binomial), np.inf)
 
     @cached_property
     def effective_clusters(self) -> Floats:
@@ -79,3 +89,13 @@ class Student:
         sums = np.bincount(self.inequalities.design.panel.cluster_codes[units], terms)
         weights = self._cluster_weights(half_space)
         return float(np.linalg.norm(sums - weights * sums.sum() / weights.sum()))
+
+
+def _binomial_quantile(probability: Floats, trials: Floats, chance: float) -> Floats:
+    """The count `k` with `P(X <= k) = probability`, by bisection, where neither it nor `trials` need be whole."""
+    low, high = np.zeros(len(trials)), trials.copy()
+    for _ in range(40):
+        middle = (low + high) / 2
+        above = special.betainc(trials - middle, middle + 1, 1 - chance) > probability
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return low

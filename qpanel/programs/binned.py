@@ -7,9 +7,11 @@ import numpy as np
 
 from qpanel._typing import Floats, Ints
 from qpanel.programs.closed_form import PRICE_TOLERANCE, Order, least_prices
-from qpanel.ties import raised
+from qpanel.ties import SEAM, raised
 
-SLIVER = 3  # tolerances: bins are closed below, so leaving one downwards takes more than a tie
+# Bins are closed below, so one ends this many tolerances short of the next. A search steps across exactly a seam, and
+# so lands on the edge itself, where a point of the set may lie alone.
+SLIVER = SEAM
 
 
 def labels(values: Floats, edges: Floats, tolerance: float) -> Ints:

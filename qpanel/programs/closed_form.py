@@ -4,7 +4,7 @@ Take thresholds `u <= v`. For an effect `a`, pay a unit `[second <= a]` if `a <=
 and the sum of both in between, each scaled to have mean one or more under the quantile restriction. A unit's
 *price* is the most it can be paid. Every feasible law has mean price at least one, and prices rise as the
 second residual falls against the first. With equal levels, one less the least mean price over `u`, `v` and
-both orders is the misfit. docs/methods.md gives the argument, and says which part is only checked.
+both orders is the misfit. docs/methods.md has the proof.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,9 +14,10 @@ import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.programs.monge import Landscape, running_sums
+from qpanel.programs.scores import LP_TOLERANCE
 from qpanel.ties import lowered
 
-PRICE_TOLERANCE = 1e-10
+PRICE_TOLERANCE = LP_TOLERANCE  # a closed form and a program must agree on which misfits count as none
 _BATCH_UNITS = 60_000
 _THIN_FROM = 20_000
 

@@ -20,7 +20,6 @@ from qpanel.results.linear_certificate import ALL_UNITS, LinearCertificate, cert
 from qpanel.search.target import Target, failing_check
 
 CASCADE: dict[str, Criterion] = {"support": SupportOverlap(), "crossing": Crossing(), "pairwise": Pairwise()}
-_TINY = 200
 _SMALL = 600  # residuals; up to here a program is cheap enough to solve unasked
 
 
@@ -29,10 +28,8 @@ class Evaluation:
 
     def __init__(self, target: Target, point: Floats) -> None:
         self._target, self._point = target, point
+        target.refuse_out_of_reach(point)
         self._feasible = target.admits(point)
-        # That passing the closed form is enough is checked but not proved, so a program confirms it where cheap.
-        if self._feasible and self._size <= _TINY:
-            self._feasible = not any(check.refutes(point) for checks in self._witnesses for check in checks)
 
     @property
     def _size(self) -> int:
@@ -40,7 +37,7 @@ class Evaluation:
 
     @cached_property
     def _linear_misfit(self) -> float:
-        return max((part.misfit(self._point) for part in self._target.formulation.inequalities), default=0.0)
+        return max((part.least_misfit(self._point) for part in self._target.formulation.inequalities), default=0.0)
 
     @cached_property
     def _witnesses(self) -> list[list[Check]]:

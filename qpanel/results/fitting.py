@@ -44,6 +44,7 @@ class Fit:
     search: Search | None
 
     def admits(self, point: Floats) -> bool:
+        self.target.refuse_out_of_reach(point)
         return self.target.admits(point) if self.search is None else admits(self.search.tree.problem, point)
 
     @property
@@ -77,6 +78,7 @@ def stored_ends(bracket: Bracket, objective: Objective) -> tuple[float, ...]:
 
 def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
     """Find the target's set."""
+    target.refuse_out_of_reach()
     for message in notes.warnings_for(target):
         warn(message)
     panel, partition = target.formulation.design.panel, target.formulation.partition
@@ -155,7 +157,7 @@ def _end_status(search: Search, bounds: Range, end: End) -> str:
         ((_, term),) = end.goal.terms.items()
         stacks = [screen.stack for screen in problem.screens] + [check.stack for check in problem.checks]
         read = read_columns(stacks, problem.space.dimension) | problem.cuts.normals.any(axis=0)
-        at_limit = outer >= end.goal.maximize(problem.domain)[0] - 100 * problem.tolerance
+        at_limit = outer >= end.goal.maximize(problem.domain)[0] - problem.margin
         if at_limit or term[:-1][~read].any() or _needs_extreme_loading(search, end):
             return "region"
     return "finite"
@@ -197,7 +199,7 @@ def _binding_cells(search: Search) -> set[int]:
     for point in (end.attained_point for bounds in ranges for end in (bounds.lower, bounds.upper)):
         if point is not None:
             rows = tree.slabs & tree.half_spaces(binned, Box.at(point))
-            tight = rows.bounds - rows.normals @ point <= (0.01 if len(binned) else 100 * tree.tolerance)
+            tight = rows.bounds - rows.normals @ point <= (0.01 if len(binned) else tree.problem.margin)
             cells |= {screens[i].stack.cell for i in np.r_[tree.fixed, binned][tight & rows.normals.any(axis=1)]}
     return cells
 

@@ -75,6 +75,11 @@ def cascade(fit: Fit) -> pd.DataFrame:
             # Each stage lies within the last, which helps where a search ran out of time.
             low, high = (in_units(end, space.units[j]) for end in search.ranges[j].values()[:2])
             lower[j], upper[j] = np.maximum(lower[j], low), np.minimum(upper[j], high)
+            if fit.target.convex_bins:  # the fit relaxed its bins, so no earlier stage is shown as narrower
+                lower[j], upper[j] = (
+                    np.fmin(lower[j], fit.record.ends.iloc[j, 0]),
+                    np.fmax(upper[j], fit.record.ends.iloc[j, 1]),
+                )
             rows[space.names[j], stage] = [lower[j], upper[j], search.status([search.ranges[j]])]
     for j in space.main:
         rows[space.names[j], "full"] = [*fit.record.ends.iloc[j, :2], fit.record.facts.status]

@@ -46,7 +46,7 @@ def warnings_for(target: Target) -> list[str]:
         if len(names) == 1:
             use = "To use a time-invariant trait, pass it as condition_on=."
             if prediction is not None and names[0] in prediction.sources:
-                use = "It still helps to predict the effect."
+                use = "It helps to predict the effect, like a trait, so it must not be computed from outcomes."
             found.append(
                 f"{names[0]!r} never changes within a unit, so the unit effect absorbs it and the data do not bound "
                 f"its coefficient. {use}"
@@ -112,20 +112,18 @@ def describe_kind(target: Target) -> list[str]:
     if is_sharp(target):
         return []
     formulation, reasons = target.formulation, []
-    if not formulation.stacks:
+    if formulation.inequalities:
         reasons.append("Shortfall is a relaxation")
-    if not all(target.criterion.is_complete(stack) for stack in formulation.stacks):
+    elif not all(target.criterion.is_complete(stack) for stack in formulation.stacks):
         tighter = "Pairwise()" if formulation.partition.predetermined else "FiniteDual()"
-        if formulation.inequalities:
-            reasons.append("the criteria are relaxations")
-        elif not formulation.space.blocks or "FiniteDual" not in target.criterion.describe():
+        if not formulation.space.blocks or "FiniteDual" not in target.criterion.describe():
             reasons.append(f"the criterion is a relaxation ({tighter} can be tighter)")
     partition = formulation.partition
     if partition.cells and not partition.exact:
         reasons.append("the cells are not all exact paths")
     if target.slack:
         reasons.append(f"up to {100 * target.slack:.3g}% of each cell may misfit")
-    return [f"The set is outer because {' and '.join(reasons) or 'Shortfall estimates an outer bound'}."]
+    return [f"The set is outer because {' and '.join(reasons)}."]
 
 
 def describe_empty(

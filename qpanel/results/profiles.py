@@ -119,7 +119,7 @@ class Profiler:
         if len(directions) == 1 and (steps := self._faces_along(point, directions[0])) is not None:
             return min(best, *(loss(point + step * directions[0]) for step in steps)), time.time() <= deadline
         if not stacks:
-            return self._least_slack(value), True
+            return self._least_slack(value), not any(part.is_clipped for part in self.problem.inequalities)
         stride, budget = 0.5, min(_DESCENT_WORK // self._size, 100)
         while best > 0 and stride > 0.02 and budget >= 2 * len(directions) > 0:
             trials = [point + sign * stride * direction for direction in directions for sign in (-1, 1)]

@@ -56,7 +56,7 @@ class End:
         if node is None or self.attained == math.inf:
             return 0.0
         gap = node.top(self.goal)[0] - self.attained
-        return gap if gap > 100 * self.tree.tolerance else 0.0
+        return gap if gap > self.tree.problem.margin else 0.0
 
     @property
     def is_blocked(self) -> bool:

@@ -29,7 +29,7 @@ def is_enumerable(tree: Tree) -> bool:
         return False
     low, high = tree.root.extent(np.arange(tree.dimension))
     moved = read_columns([check.stack for check in checks], tree.dimension)
-    dimension = int((moved & (high > low + 100 * tree.tolerance)).sum())
+    dimension = int((moved & (high > low + tree.problem.margin)).sum())
     ties = 0
     for check in checks:
         counts = [len(np.unique(column)) for column in check.stack.at(tree.root.centre).T]
@@ -55,7 +55,7 @@ def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[None]:
 
     while True:
         nodes = [node for node in tree.open if not node.stuck]
-        margin = 100 * tree.tolerance
+        margin = tree.problem.margin
         inner = intervals.union(measured(tree.proved), margin)
         outer = intervals.union(measured([node.piece for node in nodes]), margin)
         gaps = [gap for gap in intervals.difference(outer, inner, margin) if math.isfinite(gap[1] - gap[0])]

@@ -9,6 +9,7 @@ from qpanel._typing import Floats, Ints
 from qpanel.criteria.screens import Box
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
+from qpanel.ties import SEAM
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,7 @@ def subtract(
     A face belongs to the region if it is `closed`, and otherwise to the outside: isolated points live there.
     The other side starts a few ties further on, so that no face is searched twice.
     """
-    step = 4 * tolerance
+    step = (SEAM - 1) * tolerance
     outside, rest = [], piece
     margin = -(step + tolerance) if closed else tolerance / 2
     for row in np.flatnonzero(piece.touched(region, margin)):

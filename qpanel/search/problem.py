@@ -15,6 +15,7 @@ from qpanel.criteria.screens import Box, Screen, half_spaces, misfits
 from qpanel.errors import InputError
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
+from qpanel.ties import MARGIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,11 @@ class Problem:
     def start(self) -> Polyhedron:
         """Where the search starts. It may be empty."""
         return self.domain & self.cuts.merged()
+
+    @property
+    def margin(self) -> float:
+        """Ends this close are one."""
+        return MARGIN * self.tolerance
 
     def closed_form_misfit(self, point: Floats) -> float:
         """The slack at which a point passes the screens and the inequalities."""

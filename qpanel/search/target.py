@@ -10,12 +10,14 @@ from qpanel.criteria.base import Conditions, Criterion, stack_misfits
 from qpanel.criteria.checks import Check, Effort
 from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.residuals import Residuals
-from qpanel.criteria.screens import Screen, misfits
+from qpanel.criteria.screens import Box, Screen, half_spaces, misfits
 from qpanel.data.grouping import SMALLEST_SIZE
-from qpanel.errors import SolverError
+from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.search.problem import Problem
 from qpanel.sets.polyhedron import Polyhedron
+
+VALUE_TOLERANCE = 1e-10  # a value of a user's criterion this close to zero is zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +63,33 @@ class Target:
         formulation = replace(self.formulation, inequalities=())
         return replace(self, criterion=criterion, formulation=formulation, convex_bins=False)
 
+    def refuse_out_of_reach(self, point: Floats | None = None) -> None:
+        """Refuse a point, or a set that extends, where the outcome's largest values round by more than a tie."""
+        design = self.formulation.design
+        if design.scale.reach == np.inf:
+            return
+        problem = self.problem or self.inference_problem()
+        fixed = np.flatnonzero([not len(screen.varying) for screen in problem.screens])
+        screens, origin = [problem.screens[i] for i in fixed], Box.at(np.zeros(problem.space.dimension))
+        rows = (problem.start & half_spaces(screens, problem.screen_slack[fixed], origin)).merged()
+        if point is not None:
+            shifts = rows.normals @ point
+        elif (piece := rows.settled(self.tolerance)) is None:
+            shifts = rows.normals @ rows.deepest()[1]
+        else:
+            shifts = np.array([piece.maximize(normal)[0] for normal in piece.normals])
+        if np.abs(shifts[np.isfinite(shifts)]).max(initial=0) > design.scale.reach:
+            size = design.scale.reach * design.scale.unit
+            raise InputError(
+                f"The answer depends on values of {design.panel.outcome!r} past {size:.1e}, "
+                "where floating point cannot tell ties from its finest differences. Correct or drop the extreme "
+                "values, take logs, or keep the coefficients smaller with region=."
+            )
+
     def admits(self, point: Floats) -> bool:
         if self.problem is not None:
             return admits(self.problem, point)
-        floor = -self.slack - PRICE_TOLERANCE
+        floor = -self.slack - VALUE_TOLERANCE
         return in_domain(self._without_cells.start, point, self.tolerance) and all(
             self.criterion.checked_value(Residuals(stack, point)) >= floor for stack in self.formulation.stacks
         )

@@ -13,6 +13,7 @@ from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.shadows import shadows, span
 from qpanel.sets.space import Space
+from qpanel.ties import MARGIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Bracket:
     @property
     def margin(self) -> float:
         """Pieces this close are one: the search leaves a few ties' width between neighbours."""
-        return 100 * self.tolerance
+        return MARGIN * self.tolerance
 
     def intervals(self, objective: Objective) -> tuple[list[Interval], list[Interval]]:
         """The outer and the proved projection on one coefficient."""

@@ -195,6 +195,15 @@ def test_clipping_removes_a_wild_outcome():
     np.testing.assert_allclose(wild.conf_int().iloc[0], clean.conf_int().iloc[0], atol=0.2)
 
 
+def test_the_misfit_is_the_least_slack_where_errors_are_clipped():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 3))
+    model = sample_model(long_table(y=x + rng.standard_cauchy((60, 3)) ** 3, x=x), "y ~ x")
+    upper = ends(model.fit(criterion=SHORTFALL, slack=0.2))[1]
+    assert model.evaluate([upper], criterion=SHORTFALL).misfit == pytest.approx(0.2, abs=1e-3)
+    assert not model.fit(criterion=SHORTFALL).profile("x", [upper]).attrs["exact"]
+
+
 def test_a_heavy_unit_is_named_in_the_summary_but_not_in_the_file(tmp_path):
     table = controls_panel(0, 30, 3)
     assert "One unit" not in str(sample_model(table, controls_formula()).fit().summary())
@@ -227,7 +236,7 @@ def test_clusters_count_and_copies_do_not():
 
 
 @pytest.mark.parametrize(
-    "row", [("two points", 40, 2, 0.5), ("two points", 60, 2, 0.9), ("two points, three periods", 100, 3, 0.25)]
+    "row", [("two points", 40, 2, 0.5), ("two points", 50, 2, 0.1), ("two points, three periods", 100, 3, 0.25)]
 )
 def test_coverage_where_the_inequality_is_tight(row):
     found = controls.experiment(*row, draws=60)

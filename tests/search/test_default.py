@@ -53,6 +53,20 @@ def test_traits_never_widen_a_set(formula, traits):
     assert (widths(wage_model(formula, condition_on=traits).fit()) <= 1.02 * widths(wage_model(formula).fit())).all()
 
 
+def test_a_useless_trait_of_many_levels_widens_nothing():
+    data = qp.datasets.load_wage_panel().assign(state=lambda d: (d["nr"] * 7 % 50).astype(str) + "s")
+    plain, told = (
+        qp.PanelQuantileModel.from_formula(WAGE_EQUATION, data, "nr", "year", condition_on=trait).fit(0.9)
+        for trait in (None, "state")
+    )
+    assert (widths(told) <= widths(plain) + 1e-9).all()
+
+
+def test_a_dozen_units_with_continuous_regressors_get_a_set():
+    result = sample_model(controls_panel(0, 12, 10), controls_formula()).fit()
+    assert result.kind == "outer" and covers([tuple(result.conf_int().iloc[0])], [ends(result), (1, 1)])
+
+
 def test_no_size_is_a_cliff():
     """Copies of ten units keep each cell's law the same while its size passes the least size."""
     y = np.random.default_rng(0).normal(size=(5, 3)).round(2)
