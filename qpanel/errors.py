@@ -19,6 +19,10 @@ class InputError(QPanelError, ValueError):
     """The data or an argument cannot be used; the message names the cause and the remedy."""
 
 
+class UnknownKeyword(InputError, TypeError):
+    """A function does not take a keyword. It is a `TypeError` too, as Python's own would be."""
+
+
 class SolverError(QPanelError):
     """No solver gave an answer that passed the check made outside it."""
 

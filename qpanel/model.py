@@ -1,14 +1,16 @@
 """The model: it wires the steps together and computes nothing."""
 
 import copy
+import inspect
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from qpanel import arguments
 from qpanel.criteria.base import quantile_level
 from qpanel.criteria.intersection import Criteria
 from qpanel.criteria.loading import one_criterion
@@ -16,15 +18,16 @@ from qpanel.data.cells import Cells
 from qpanel.data.design import Design
 from qpanel.data.formula import Equation
 from qpanel.data.reading import read_panel
+from qpanel.data.source import Groups
 from qpanel.data.table import Names, Table
 from qpanel.diagnostics.report import Diagnostics
-from qpanel.errors import InputError
+from qpanel.errors import InputError, UnknownKeyword, suggest, warn
 from qpanel.results.evaluation import Evaluation
 from qpanel.results.fitting import run_fit
 from qpanel.results.result import SetResult
 from qpanel.results.series import ResultSeries
 from qpanel.search.problem import Settings
-from qpanel.search.region import Region
+from qpanel.search.region import Region, copied
 from qpanel.search.request import Request
 from qpanel.sets.space import Coefficients
 
@@ -67,13 +70,14 @@ class PanelQuantileModel:
         *,
         time_effects: bool = False,
         weights: Hashable | None = None,
-        condition_on: Names | None = None,
+        condition_on: Groups | None = None,
         population: bool = False,
         exogeneity: str = "strict",
         missing: str = "drop",
+        **unknown: Any,
     ) -> None:
-        if exogeneity not in ("strict", "predetermined"):
-            raise InputError(f"exogeneity must be 'strict' or 'predetermined', not {exogeneity!r}.")
+        _refuse_keywords("__init__", unknown)
+        arguments.choice(exogeneity, "exogeneity", ("strict", "predetermined"))
         for name, flag in (("time_effects", time_effects), ("population", population)):
             if not isinstance(flag, bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {flag!r}.")
@@ -103,7 +107,8 @@ class PanelQuantileModel:
         the caller's namespace. The keywords are those of the constructor.
         """
         caller = sys._getframe(1)
-        equation = Equation.parse(formula, keywords.get("time_effects", False), {**caller.f_globals, **caller.f_locals})
+        time_effects = arguments.flag(keywords.get("time_effects"), "time_effects")
+        equation = Equation.parse(formula, time_effects, {**caller.f_globals, **caller.f_locals})
         return cls(data, equation, (), entity, time, **keywords)
 
     @property
@@ -157,7 +162,7 @@ class PanelQuantileModel:
         if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
             raise InputError(f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}.")
         settings = Settings(tol, time_limit, n_jobs, progress)
-        request = replace(self._request(q, criterion, cells), region=copy.deepcopy(region), slack=float(slack))
+        request = replace(self._request(q, criterion, cells), region=copied(region), slack=float(slack))
         fit = run_fit(request, request.target(), settings)
         return SetResult(fit.record, fit)
 
@@ -177,8 +182,9 @@ class PanelQuantileModel:
 
     def fit_quantiles(self, quantiles: Sequence[float], **keywords: Any) -> ResultSeries:
         """Fit each quantile on its own. The keywords are those of `fit`."""
-        levels = sorted({quantile_level(q) for q in _as_list(quantiles, "quantiles")})
-        return ResultSeries({q: self.fit(q, **keywords) for q in levels}, "q")
+        _refuse_taken("fit_quantiles", "q", "quantiles", keywords)
+        levels = sorted({quantile_level(q) for q in arguments.as_list(quantiles, "quantiles")})
+        return _series(((q, self.fit(q, **keywords)) for q in levels), "q")
 
     def fit_sequence(
         self,
@@ -188,38 +194,33 @@ class PanelQuantileModel:
         **keywords: Any,
     ) -> ResultSeries:
         """Fit a sequence of criteria or of cells, such as `[Sieve(r) for r in (1, 2, 3)]`, to see the sets nest."""
-        tests, groups = _as_list(criteria, "criteria"), _as_list(cells, "cells")
+        _refuse_taken("fit_sequence", "criterion", "criteria", keywords)
+        tests, groups = arguments.as_list(criteria, "criteria"), arguments.as_list(cells, "cells")
         if len(tests) != len(groups) and min(len(tests), len(groups)) > 1:
             raise InputError(f"Give one cells for all criteria or one for each, not {len(groups)} for {len(tests)}.")
-        results: dict[Hashable, SetResult] = {}
-        for step in range(max(len(tests), len(groups))):
-            group = groups[step % len(groups)]
-            result = self.fit(criterion=tests[step % len(tests)], cells=group, **keywords)
-            label = result._record.facts.criterion + f", {len(result.cells)} cells" * (len(groups) > 1)
-            results[f"{label} (step {step + 1})" if label in results else label] = result
-        return ResultSeries(results, "step")
+
+        def steps() -> Iterator[tuple[Hashable, SetResult]]:
+            labels = set()
+            for step in range(max(len(tests), len(groups))):
+                result = self.fit(criterion=tests[step % len(tests)], cells=groups[step % len(groups)], **keywords)
+                label = result._record.facts.criterion + (f", {len(result.cells)} cells" if len(groups) > 1 else "")
+                yield f"{label} (step {step + 1})" if label in labels else label, result
+                labels.add(label)
+
+        return _series(steps(), "step")
 
     def fit_by_periods(self, periods: Sequence[int] | None = None, **keywords: Any) -> ResultSeries:
         """Fit the first `T` periods, for each `T` in `periods`; by default from two to all (Section 7.1)."""
         panel = self._design.panel
         if panel.order_doubt:
             raise InputError(f"Sets by number of periods need the order of time. {panel.order_doubt}")
-        results: dict[Hashable, SetResult] = {}
-        for count in sorted(range(2, len(panel.periods) + 1) if periods is None else _as_list(periods, "periods")):
-            early = panel.period < count if count in range(2, len(panel.periods) + 1) else panel.period < 0
-            keep = early & (np.bincount(panel.unit, early)[panel.unit] > 1)
-            if not keep.any():
-                raise InputError(
-                    f"No unit is seen twice in the first {count!r} periods. "
-                    f"Pass periods= as numbers up to {len(panel.periods)}."
-                )
-            shorter, part = copy.copy(self), panel.restricted(keep)
-            shorter._design = Design.of(part)
-            shorter._source = replace(
-                self._source, rows=self._source.rows[keep], unit=part.unit, entities=part.entities
-            )
-            results[count] = shorter.fit(**keywords)
-        return ResultSeries(results, "periods")
+        every = range(2, len(panel.periods) + 1)
+        counts = (
+            every
+            if periods is None
+            else sorted(arguments.numbers(arguments.as_list(periods, "periods"), "periods").flat)
+        )
+        return _series(((int(count), self._first_periods(count).fit(**keywords)) for count in counts), "periods")
 
     def diagnostics(self) -> Diagnostics:
         """Why a set is wide: the rank and directional spread of the regressors (Sections 2.3 and 7)."""
@@ -233,12 +234,26 @@ class PanelQuantileModel:
             f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {len(panel.periods)} periods>"
         )
 
+    def _first_periods(self, count: float) -> "PanelQuantileModel":
+        panel = self._design.panel
+        early = panel.period < (count if count in range(2, len(panel.periods) + 1) else 0)
+        keep = early & (np.bincount(panel.unit, early)[panel.unit] > 1)
+        if not keep.any():
+            raise InputError(
+                f"No unit is seen twice in the first {count:g} periods. "
+                f"Pass periods= as numbers up to {len(panel.periods)}."
+            )
+        shorter, part = copy.copy(self), panel.restricted(keep)
+        shorter._design = Design.of(part)
+        shorter._source = replace(self._source, rows=self._source.rows[keep], unit=part.unit, entities=part.entities)
+        return shorter
+
     def _request(self, q: Quantile, criterion: Criteria | None, cells: str | Cells) -> Request:
         return Request(
             design=self._design,
             source=self._source,
             predetermined=self._predetermined,
-            q=copy.copy(q),
+            q=list(q) if isinstance(q, list) else q,
             criterion=None if criterion is None else one_criterion(criterion),
             cells=cells,
         )
@@ -248,11 +263,21 @@ def _refuse_keywords(method: str, unknown: dict[str, Any]) -> None:
     for name, value in unknown.items():
         if name in ("tau", "quantile"):
             raise InputError(f"The quantile is called q: write {method}(q={value!r}) in place of {name}=.")
-        raise TypeError(f"{method}() got an unexpected keyword argument {name!r}")
+        known = list(inspect.signature(getattr(PanelQuantileModel, method)).parameters)[1:-1]
+        raise UnknownKeyword(f"{method}() got an unexpected keyword argument {name!r}. {suggest(name, known)}")
 
 
-def _as_list(values: Any, name: str) -> list[Any]:
-    found = [values] if isinstance(values, str) or not hasattr(values, "__iter__") else list(values)
-    if not found:
-        raise InputError(f"{name} is empty. List at least one.")
-    return found
+def _refuse_taken(method: str, keyword: str, argument: str, keywords: dict[str, Any]) -> None:
+    if keyword in keywords:
+        raise UnknownKeyword(f"{method}() takes no {keyword}=. List the values as its first argument, {argument}.")
+
+
+def _series(fits: Iterable[tuple[Hashable, SetResult]], by: str) -> ResultSeries:
+    """The fits, each made in turn, up to one that is interrupted."""
+    results = {}
+    for label, result in fits:
+        results[label] = result
+        if result._interrupted:
+            warn(f"The series was interrupted at {by} = {label}, and holds no later fit.")
+            break
+    return ResultSeries(results, by)

@@ -86,7 +86,7 @@ class Criterion(ABC):
 
     def levels(self, q: float | Sequence[float]) -> tuple[float, ...]:
         """The quantiles that one effect must serve."""
-        if np.ndim(q):
+        if isinstance(q, list | tuple) or getattr(q, "shape", ()) != ():
             raise InputError(f"q must be one number, not {q!r}. For several quantiles use fit_quantiles([...]).")
         return (quantile_level(q),)
 

@@ -136,6 +136,10 @@ class Check(ABC):
     def misfit(self, point: Floats) -> float:
         """The exact misfit."""
 
+    def support(self, point: Floats) -> tuple[float, float] | None:
+        """The interval, in the outcome's units, to which the check confines the effect, if it uses one."""
+        return None
+
     @abstractmethod
     def proof(self, point: Floats, fits: bool) -> Proof:
         """The table that shows a fit, or the multipliers that show there is none."""

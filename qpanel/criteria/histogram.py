@@ -6,6 +6,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from qpanel import arguments
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import Conditions, Criterion
 from qpanel.criteria.checks import Check, CouplingCheck, Proof, Window, coupling_proof
@@ -50,6 +51,7 @@ class Histogram(Criterion):
     def __post_init__(self) -> None:
         check_resolution(self.resolution, "Histogram")
         check_solver(self.solver)
+        arguments.flag(self.center, "Histogram(center=...)")
         if self.loc is not None and not (isinstance(self.loc, Real) and math.isfinite(self.loc)):
             raise InputError(f"Histogram(loc=...) must be a finite number, not {self.loc!r}.")
         if self.scale is not None and not (isinstance(self.scale, Real) and 0 < self.scale < math.inf):
@@ -85,7 +87,7 @@ class Histogram(Criterion):
         return [self._check(stack)]
 
     def centres(self) -> bool:
-        return self.center
+        return bool(self.center)
 
     def describe(self) -> str:
         return f"Histogram({self.resolution})"
@@ -93,8 +95,9 @@ class Histogram(Criterion):
     def notes(self, formulation: Formulation) -> list[str]:
         scale = formulation.design.scale
         loc, spread = self._map(scale)
+        centred = ", centred within the unit," if self.center else ""
         return [
-            f"Residuals{', centred within the unit,' * self.center} fall in {2**self.resolution} arctangent bins "
+            f"Residuals{centred} fall in {2**self.resolution} arctangent bins "
             f"with location {scale.origin + scale.unit * loc:.4g} and scale {scale.unit * spread:.4g}."
         ]
 

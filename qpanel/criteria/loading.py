@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.criteria.base import Conditions, Criterion, quantile_level
 from qpanel.criteria.checks import Check, CouplingCheck
@@ -40,6 +41,8 @@ class LoadingDual(Criterion):
     order_reduction: bool = True
 
     def __post_init__(self) -> None:
+        for name in ("intercept", "order_reduction"):
+            object.__setattr__(self, name, arguments.flag(getattr(self, name), f"LoadingDual({name}=...)"))
         members = as_members(self.base, "LoadingDual(base=...)")
         object.__setattr__(self, "base", intersect(members))
         if any(isinstance(member, LoadingDual) for member in members) or shortfalls(self.base):

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.criteria.base import Conditions, Criterion
 from qpanel.criteria.checks import Check, Effort, Proof, Window, exact_misfit, is_closed_form, pair_verdict
@@ -42,9 +43,10 @@ class Sieve(Criterion):
     def __post_init__(self) -> None:
         check_resolution(self.resolution, "Sieve")
         check_solver(self.solver)
+        arguments.flag(self.center, "Sieve(center=...)")
         if self.support is not None:
-            ends = np.atleast_1d(self.support)
-            if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not -math.inf < ends[0] < ends[1] < math.inf:
+            ends = arguments.numbers(self.support, "Sieve(support=...)")
+            if ends.shape != (2,) or not ends[0] < ends[1]:
                 raise InputError(
                     f"Sieve(support=...) must be finite (low, high) with low < high, not {self.support!r}."
                 )
@@ -66,15 +68,16 @@ class Sieve(Criterion):
         return [self._conditions(*pair) for pair in zip(formulation.stacks, self._checks(formulation), strict=True)]
 
     def centres(self) -> bool:
-        return self.center
+        return bool(self.center)
 
     def describe(self) -> str:
         return f"Sieve({self.resolution})"
 
     def notes(self, formulation: Formulation) -> list[str]:
-        known = f" and the known range {self.support}" if self.support else ""
+        known = f" and the known range {self.support}" if self.support is not None else ""
+        residuals = "centred residuals" if self.center else "residuals"
         return [
-            f"{2**self.resolution + 1} equally spaced knots span the {'centred ' * self.center}residuals{known} at "
+            f"{2**self.resolution + 1} equally spaced knots span the {residuals}{known} at "
             "each coefficient value; expectations use the table's weights."
         ]
 
@@ -158,6 +161,10 @@ class _HatCheck(Check):
             pairs = itertools.combinations(range(self.stack.width), 2)
             slopes, reach = np.array([slopes[t] - slopes[s] for s, t in pairs]), 2 * reach
         return window.region([(sign * row[None], np.array([reach])) for row in slopes for sign in (1, -1)])
+
+    def support(self, point: Floats) -> tuple[float, float]:
+        (_, start, span), scale = self.law(self.window(point)), self.stack.scale
+        return scale.origin + scale.unit * start, scale.origin + scale.unit * (start + span)
 
     def misfit(self, point: Floats) -> float:
         return exact_misfit(sieve_misfit(self.law(self.window(point))[0], self.basis, self.solver))

@@ -1,13 +1,13 @@
 """Cells: the groups of units on which the quantile restriction is imposed."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
-import pandas as pd
-
+from qpanel import arguments
 from qpanel._typing import Floats, Ints
 from qpanel.data.prediction import Prediction, Predictor
+from qpanel.data.source import Groups
 from qpanel.errors import InputError
 
 
@@ -30,7 +30,7 @@ class Cells:
     whole_paths
         Bin whole regressor paths, so that a cell spans all periods, instead of pairs of periods.
     by
-        Your own cells: columns that are constant within a unit, or a Series indexed by entity. They must be
+        Your own cells: column names, or values with one entry a row or a unit. They must be
         functions of the regressors and of time-invariant traits, never of outcomes.
     predict
         Subtract the predicted effect from a sample's outcomes. It is automatic unless `min_size` or `by` sets
@@ -41,7 +41,7 @@ class Cells:
     bins: int | None = None
     continuous: str | Sequence[str] | None = None
     whole_paths: bool = False
-    by: Hashable | Sequence[Hashable] | pd.Series | None = None
+    by: Groups | None = None
     predict: bool | None = None
 
     def __post_init__(self) -> None:
@@ -49,6 +49,8 @@ class Cells:
             value = getattr(self, name)
             if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or value < 1):
                 raise InputError(f"Cells({name}=...) must be a whole number of 1 or more, not {value!r}.")
+        for name in ("whole_paths", "predict"):
+            arguments.flag(getattr(self, name), f"Cells({name}=...)")
         if self.bins is not None and self.bins & (self.bins - 1):
             raise InputError(
                 f"Cells(bins={self.bins}) must be a power of two, since bins nest by halving. "

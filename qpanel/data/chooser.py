@@ -10,8 +10,8 @@ import numpy as np
 from qpanel.data.cells import Cells, Partition
 from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE, Grouper, Grouping
-from qpanel.data.reading import Source
 from qpanel.data.selection import Group, as_partition, count_pairs, rank, safe_size, select
+from qpanel.data.source import Source
 from qpanel.data.table import as_names
 from qpanel.errors import InputError, suggest
 

@@ -31,7 +31,10 @@ def is_missing(column: pd.Series) -> Bools:
         return missing | np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if types.is_numeric_dtype(column.dtype):
         return missing
-    codes, values = pd.factorize(column)
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(f"The column {column.name!r} must hold one number or label a row, not a list.") from error
     blank = np.array([isinstance(value, str) and not value.strip() for value in values] + [True])
     return missing | blank[codes]
 
@@ -76,6 +79,8 @@ def refuse_near_twins(name: object, labels: Iterable[Any], *, fold_case: bool) -
     seen: dict[str, Any] = {}
     for label in labels:
         key = " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", plain(label))).split())
+        if fold_case:
+            key = re.sub(r"^(-?\d+)\.0$", r"\1", key)
         twin = seen.setdefault(key.casefold() if fold_case else key, label)
         if twin is not label:
             raise InputError(

@@ -1,34 +1,42 @@
-"""Which columns a model asks for, and the numbers that formulaic makes of them."""
+"""Which columns a model asks for, and the numbers that formulaic makes of them.
 
-import ast
+formulaic sees every factor under a stand-in name, so that no column's own name can mean something to it.
+"""
+
+import math
 import re
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Factor
 
 from qpanel import limits
-from qpanel._typing import Floats
-from qpanel.data.columns import as_numbers, as_regressor
+from qpanel._typing import Floats, Ints
+from qpanel.data import syntax
+from qpanel.data.columns import as_numbers
+from qpanel.data.factors import columns_of, count_columns, evaluate_factor
 from qpanel.data.table import Names, Table, as_names
 from qpanel.errors import InputError
 
-_QUOTED = re.compile(r"`([^`]*)`|\bQ\(\s*(['\"])(.*?)\2\s*\)")
-_ACROSS_ROWS = re.compile(r"\b(lag|shift|diff|pct_change|cum(?:sum|prod|max|min)|roll(?:ing)?|expanding|[fb]fill)\s*\(")
+Product = tuple[Factor, ...]  # one term
+_EFFECTS = ("TimeEffects", "EntityEffects", "FixedEffects")
+_RESERVED = re.compile(rf"`([\d.]+|{'|'.join(_EFFECTS)})`")  # column names that the parser would take for its own
+_ESCAPE = "qpanel column "
 
 
 @dataclass(frozen=True)
 class Equation:
     """An outcome and the terms that explain it, not yet evaluated."""
 
-    outcome: Term
-    terms: tuple[Term, ...]
+    outcome: Product
+    terms: tuple[Product, ...]
     time_effects: bool = False
     namespace: Mapping[str, Any] = field(default_factory=dict)
+    text: str = ""
 
     @classmethod
     def from_columns(cls, outcome: Hashable, regressors: Names, time_effects: bool) -> "Equation":
@@ -38,101 +46,63 @@ class Equation:
         if len(set(names)) < len(names):
             repeated = next(name for name in names if names.count(name) > 1)
             raise InputError(f"The regressor {repeated!r} is listed twice. List it once.")
-        first, *rest = (Term([Factor(name, eval_method="lookup")]) for name in [str(outcome), *names])
+        if "" in (str(outcome), *names):
+            raise InputError("A column without a name cannot be used. Name it.")
+        first, *rest = ((Factor(name, eval_method="lookup"),) for name in [str(outcome), *names])
         return cls(first, tuple(rest), time_effects)
 
     @classmethod
     def parse(cls, text: str, time_effects: bool, namespace: Mapping[str, Any]) -> "Equation":
-        advice = "Write it as 'y ~ x1 + x2 + TimeEffects', with `backticks` around names that hold spaces."
+        advice = "Write it as 'y ~ x1 + x2 + TimeEffects', with `backticks` around names that hold spaces or signs."
         if not isinstance(text, str):
             raise InputError(f"The formula comes first and must be text, not {type(text).__name__}. {advice}")
+        syntax.refuse_misleading_text(text)
         try:
-            parsed: Any = Formula(text, _ordering="none")
+            parsed: Any = Formula(_escaped(text), _ordering="none")
             (outcome,), right = parsed.lhs, [term for term in parsed.rhs if term.degree > 0]
         except Exception as error:
-            raise InputError(f"The formula {text!r} cannot be read as one equation. {advice}") from error
-        _refuse_misleading(text)
-        effects = {"TimeEffects", "EntityEffects", "FixedEffects"}
-        terms = tuple(term for term in right if str(term) not in effects)
-        return cls(outcome, terms, time_effects or "TimeEffects" in map(str, right), namespace)
+            remedy = syntax.remedy_for(text.replace("~", " ", 1)) or advice
+            raise InputError(f"The formula {text!r} cannot be read as one equation. {remedy}") from error
+        first, *rest = (
+            _unescaped(term.factors) for term in [outcome, *right] if term is outcome or str(term) not in _EFFECTS
+        )
+        return cls(first, tuple(rest), time_effects or "TimeEffects" in map(str, right), namespace, text)
 
     def columns(self, table: Table) -> list[str]:
         """The table's columns that the equation reads."""
-        found = [name for factor in self.outcome.factors for name in _columns_of(factor, table, "outcome")]
-        found += [name for factor in self._factors for name in _columns_of(factor, table, "regressor")]
-        mentioned = {name for factor in [*self.outcome.factors, *self._factors] for name in _bare_names(factor)}
-        for name in mentioned - set(found):
-            # Rows are sorted and dropped before the formula runs, so a vector from outside would not line up.
-            value = self.namespace.get(name)
-            if isinstance(value, Sized) and not isinstance(value, str | Mapping) and len(value) == len(table.frame):
-                raise InputError(f"The formula uses {name!r}, which is not a column. Add it to the table first.")
+        syntax.refuse_unquoted_names(self.text, table.frame.columns)
+        if self.text:
+            syntax.refuse_vanishing_terms(_escaped(self.text))
+        found = [name for factor in self.outcome for name in columns_of(factor, table, "outcome")]
+        found += [name for term in self.terms for factor in term for name in columns_of(factor, table, "regressor")]
         return list(dict.fromkeys(found))
 
-    @property
-    def _factors(self) -> list[Factor]:
-        return [factor for term in self.terms for factor in term.factors]
-
-    def evaluate(self, table: Table, rows: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame, bool]:
+    def evaluate(self, table: Table, rows: pd.DataFrame, unit: Ints) -> tuple[pd.Series, pd.DataFrame, bool]:
         """The outcome and regressors on `rows`, and whether the equation asks for time effects."""
-        terms, time_effects = [], self.time_effects
-        for term in self.terms:
-            key = _dummied_column(term, table, rows)
-            time_effects |= key == table.time
-            if key != table.time and [key] != table.entity:
-                terms.append(term)
-        frame = {}
-        for factor in (factor for term in terms for factor in term.factors):
-            for name in _columns_of(factor, table, "regressor"):
-                frame[name] = _prepared(rows[name], factor)
-        (first, *others) = self.outcome.factors
-        if not others and first.eval_method is Factor.EvalMethod.LOOKUP:
-            frame[first.expr] = as_numbers(rows[first.expr], "outcome")
-        for name in self.columns(table):
-            if name not in frame and name in _columns_of(first, table, "outcome"):
-                frame[name] = _prepared(rows[name], first)
-        clean = pd.DataFrame(frame, index=pd.RangeIndex(len(rows)))
-        _refuse_too_many_dummies(terms, table, clean)
-        outcome = self._matrix([self.outcome], clean)
-        if outcome.shape[1] != 1:
-            raise InputError(f"The outcome {self.outcome} must be one column of numbers.")
-        if any(term == self.outcome for term in terms):
-            raise InputError(f"The outcome {self.outcome} is also a regressor. Remove it from the regressors.")
-        return outcome.iloc[:, 0], self._matrix(terms, clean), time_effects
+        dummied = {term: _dummied_column(term, table, rows) for term in self.terms}
+        terms = [term for term in self.terms if dummied[term] != table.time and [dummied[term]] != table.entity]
+        time_effects = self.time_effects or table.time in dummied.values()
+        if any(set(term) == set(self.outcome) for term in terms):
+            raise InputError(
+                f"The outcome {_spelled(self.outcome)} is also a regressor. Remove it from the regressors."
+            )
+        factors = dict.fromkeys(factor for term in terms for factor in term)
+        values = {factor: evaluate_factor(factor, table, rows, unit, self.namespace) for factor in factors}
+        _refuse_too_many_dummies(terms, values, len(rows))
+        # The time effects are built elsewhere, but an interaction with the periods must leave room for them.
+        periods = [(factor,) for factor in factors if _dummied_column((factor,), table, rows) == table.time]
+        regressors = _matrix(terms, values, len(rows), spanned=periods[:1] if time_effects else [])
+        return self._outcome(table, rows, unit), regressors, time_effects
 
-    def _matrix(self, terms: list[Term], clean: pd.DataFrame) -> pd.DataFrame:
-        # With an intercept in front, formulaic leaves out one level of each dummy variable.
-        formula = Formula([Term([Factor("1", eval_method="literal")]), *terms], _ordering="none")
-        try:
-            with np.errstate(all="ignore"):
-                matrix: Any = formula.get_model_matrix(clean, context=self.namespace, na_action="ignore")
-                values: Floats = np.asarray(matrix, dtype=float)[:, 1:]
-                computed = any(f.eval_method is Factor.EvalMethod.PYTHON for term in terms for f in term.factors)
-                if computed and np.isfinite(values).all():  # a missing category would pass for the base level
-                    formula.get_model_matrix(clean, context=self.namespace, na_action="raise")
-        except Exception as error:
-            raise InputError(f"{' + '.join(map(str, terms))} cannot be evaluated on the table: {error}") from error
-        names = [re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", str(name)) for name in matrix.columns[1:]]
-        return pd.DataFrame(values, columns=names)
-
-
-def _refuse_misleading(text: str) -> None:
-    """Refuse what formulaic would accept, but not in the sense that its writer meant."""
-    text = _QUOTED.sub("_", text)
-    if across := _ACROSS_ROWS.search(text):
-        raise InputError(
-            f"{across[1]}() in a formula would run across units, since it does not know where one ends. Make a "
-            "column first, for instance with data.groupby(entity)[name].shift()."
-        )
-    if re.search(r"TimeEffects\s*[*:]|[*:]\s*TimeEffects", text):
-        raise InputError("TimeEffects cannot be interacted. Use the time column instead, as in x * C(year).")
-    while (shorter := re.sub(r"\w\([^()]*\)|\{[^{}]*\}", "_", text)) != text:
-        text = shorter
-    left, _, right = text.partition("~")
-    if re.search(r"[-*/^:]", left) or re.search(r"\w\s*(\*\*|\^)", right):
-        raise InputError(
-            "In a formula, -, /, ** and ^ combine terms and do no arithmetic. Wrap arithmetic in I(...), as in "
-            "I(y - base) ~ x + I(x ** 2)."
-        )
+    def _outcome(self, table: Table, rows: pd.DataFrame, unit: Ints) -> pd.Series:
+        factor, name = self.outcome[0], _spelled(self.outcome)
+        if len(self.outcome) == 1 and factor.eval_method is Factor.EvalMethod.LOOKUP:
+            return pd.Series(as_numbers(rows[factor.expr], "outcome"), name=name)
+        if len(self.outcome) == 1 and factor.eval_method is Factor.EvalMethod.PYTHON:
+            values = evaluate_factor(factor, table, rows, unit, self.namespace)
+            if count_columns(values) == 1:
+                return _matrix([self.outcome], {factor: values}, len(rows), spanned=[]).iloc[:, 0]
+        raise InputError(f"The outcome {name} must be one column of numbers.")
 
 
 def refuse_large_design(rows: int, coefficients: int, cause: str) -> None:
@@ -144,64 +114,73 @@ def refuse_large_design(rows: int, coefficients: int, cause: str) -> None:
         )
 
 
-def _prepared(column: pd.Series, factor: Factor) -> Any:
-    """A column as the factor needs it: an expression may use dates, truth values or text on purpose."""
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        return as_regressor(column, declared=False)
-    if pd.api.types.is_bool_dtype(column.dtype) and re.search(r"[~&|]", factor.expr):
-        return column.to_numpy(dtype=bool)
-    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return column.array
-    return as_regressor(column, declared=bool(re.search(r"^C\(|==|!=|isin\(", factor.expr)))
+def _escaped(text: str) -> str:
+    return _RESERVED.sub(rf"`{_ESCAPE}\1`", text)
 
 
-def _columns_of(factor: Factor, table: Table, role: str) -> list[str]:
-    if factor.eval_method is Factor.EvalMethod.LITERAL:
-        return []
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        table.column(factor.expr, role)
-        return [factor.expr]
-    quoted = [match[1] or match[3] for match in _QUOTED.finditer(factor.expr)]
-    bare = _bare_names(factor)
-    found = quoted + [name for name in bare if name in table.frame.columns]
-    for name in found or bare[-1:]:
-        table.column(name, role)
-    return found
+def _unescaped(factors: Any) -> Product:
+    if any(factor.eval_method is Factor.EvalMethod.LITERAL for factor in factors):
+        raise InputError("A number in a term does no arithmetic. Wrap it in I(...), as in I(2 * x).")
+    return tuple(Factor(factor.expr.replace(_ESCAPE, ""), eval_method=factor.eval_method) for factor in factors)
 
 
-def _bare_names(factor: Factor) -> list[str]:
-    """The variables in a Python expression, less the functions that it calls; modules come first."""
-    if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return []
-    nodes = list(ast.walk(ast.parse(_QUOTED.sub("(0)", factor.expr), mode="eval")))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
-    names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
-    return [node.id for node in sorted(names, key=lambda node: id(node) not in owners)]
+def _spelled(term: Product) -> str:
+    return ":".join(factor.expr for factor in term)
 
 
-def _dummied_column(term: Term, table: Table, rows: pd.DataFrame) -> str | None:
+def _matrix(terms: list[Product], values: dict[Factor, Any], n_rows: int, spanned: list[Product]) -> pd.DataFrame:
+    """The terms' columns, less what an intercept and the `spanned` terms already hold."""
+    if all(len(term) == 1 and _is_plain(values[term[0]]) for term in terms):
+        columns = {term[0].expr: np.asarray(values[term[0]], dtype=float) for term in terms}
+        return pd.DataFrame(columns, index=pd.RangeIndex(n_rows), copy=False)
+    stand_ins = {factor: f"qpanel_{number}_" for number, factor in enumerate(values)}
+    written = ["1", *(":".join(stand_ins[factor] for factor in term) for term in [*spanned, *terms])]
+    context = {stand_ins[factor]: _aligned(value) for factor, value in values.items()}
+    try:
+        with np.errstate(all="ignore"):
+            formula: Any = Formula(" + ".join(written), _ordering="none")
+            empty = pd.DataFrame(index=pd.RangeIndex(n_rows))
+            matrix = formula.get_model_matrix(empty, context=context, na_action="ignore", output="numpy")
+            skipped = sum(len(part.columns) for part in matrix.model_spec.structure[: 1 + len(spanned)])
+            numbers: Floats = np.asarray(matrix, dtype=float)[:, skipped:]
+    except Exception as error:
+        raise InputError(f"{' + '.join(map(_spelled, terms))} cannot be evaluated on the table: {error}") from error
+    factors = list(values)
+    names = [
+        re.sub(
+            r"qpanel_(\d+)_", lambda found: factors[int(found[1])].expr, re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
+        )
+        for name in matrix.model_spec.column_names[skipped:]
+    ]
+    return pd.DataFrame(numbers, columns=names, copy=False)
+
+
+def _is_plain(values: Any) -> bool:
+    return type(values) in (pd.Series, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiub"
+
+
+def _aligned(values: Any) -> Any:
+    """formulaic tells levels from numbers only in a Series."""
+    if isinstance(values, pd.Categorical | list) or (type(values) is np.ndarray and values.ndim == 1):
+        return pd.Series(values)
+    return values
+
+
+def _dummied_column(term: Product, table: Table, rows: pd.DataFrame) -> str | None:
     """The column whose plain dummies the term stands for, if it does."""
-    if len(term.factors) != 1:
+    if len(term) != 1:
         return None
-    factor = term.factors[0]
-    names = _columns_of(factor, table, "regressor")
+    (factor,) = term
+    names = columns_of(factor, table, "regressor")
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return None if pd.api.types.is_numeric_dtype(rows[factor.expr].infer_objects().dtype) else factor.expr
-    return names[0] if re.fullmatch(r"C\(\w+\)", _QUOTED.sub("_", factor.expr)) else None
+    return names[0] if re.fullmatch(r"C\(\w+\)", syntax.QUOTED.sub("_", factor.expr)) else None
 
 
-def _refuse_too_many_dummies(terms: list[Term], table: Table, clean: pd.DataFrame) -> None:
-    widths = {}
-    for term in terms:
-        width = 1
-        for factor in term.factors:
-            for name in _columns_of(factor, table, "regressor")[:1]:
-                bare_levels = factor.expr == name and isinstance(clean[name].dtype, pd.CategoricalDtype)
-                if bare_levels or re.fullmatch(r"C\(\w+(,.*)?\)", _QUOTED.sub("_", factor.expr)):
-                    width *= max(clean[name].nunique() - 1, 1)
-        widths[str(term)] = width
+def _refuse_too_many_dummies(terms: list[Product], values: dict[Factor, Any], n_rows: int) -> None:
+    counts = {factor: 1 if _is_plain(value) else count_columns(value) for factor, value in values.items()}
+    widths = {_spelled(term): math.prod(counts[factor] for factor in term) for term in terms}
     if widths:
         widest = max(widths, key=widths.__getitem__)
         cause = f"The term {widest!r} makes {widths[widest]:,}. Use fewer regressors or fewer levels."
-        refuse_large_design(len(clean), sum(widths.values()), cause)
+        refuse_large_design(n_rows, sum(widths.values()), cause)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qpanel._typing import Ints
 from qpanel.data.columns import natural_key, plain, refuse_near_twins, shown
+from qpanel.data.spellings import wraps_a_century
 from qpanel.errors import InputError
 
 
@@ -49,7 +50,7 @@ def encode_periods(column: pd.Series) -> tuple[Ints, pd.Index, str]:
         return codes, labels, ""
     doubt = (
         f"The order of the periods in {column.name!r} ({', '.join(map(shown, labels[:4]))}) is ambiguous. "
-        "Make the column numbers, dates (pandas.to_datetime) or an ordered pandas.Categorical."
+        "Make the column numbers (years in four digits), dates (pandas.to_datetime) or an ordered pandas.Categorical."
     )
     return codes, labels, doubt
 
@@ -88,15 +89,20 @@ def _refuse_rounded(labels: pd.Index) -> None:
 
 
 def _order_is_evident(labels: pd.Index) -> bool:
+    if all(isinstance(label, Real) and float(label).is_integer() for label in labels):
+        return not wraps_a_century([int(label) for label in labels])
     if all(isinstance(label, Real | datetime.date | datetime.timedelta | pd.Period) for label in labels):
         return True
     text = [str(label).strip() for label in labels]
     if all(re.fullmatch(r"-?\d+", label) for label in text):
-        return True
+        return not wraps_a_century([int(label) for label in text])
     if len({re.sub(r"\d+", "0", label) for label in text}) > 1:
         return False
     numbers = [re.findall(r"\d+", label) for label in text]
-    changing = sum(len({int(part) for part in position}) > 1 for position in zip(*numbers, strict=True))
+    counters = [[int(part) for part in position] for position in zip(*numbers, strict=True)]
+    changing = sum(len(set(counter)) > 1 for counter in counters)
+    if changing == 1 and any(map(wraps_a_century, counters)):
+        return False
     counts_down = any(re.search(r"(^|\b[tT])-\d", label) for label in text)
     # One counter, or a date written from the year down.
     return not counts_down and (changing == 1 or all(len(parts[0]) == 4 for parts in numbers if parts))

@@ -14,9 +14,9 @@ from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE, Grouper
 from qpanel.data.prediction import Prediction, Predictor
 from qpanel.data.quick_cells import MOST_CELLS, quick_partition
-from qpanel.data.reading import Source
 from qpanel.data.selection import count_pairs, count_unused, safe_size, select
 from qpanel.data.small_cells import SMALLEST_GROUP, size_counting_small, small_groups
+from qpanel.data.source import Source
 from qpanel.data.traits import Trait
 
 _FEWEST_UNITS = 10  # one for each fold of the predicted effect

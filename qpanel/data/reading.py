@@ -1,85 +1,45 @@
 """From a table and an equation to a `Panel`."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
-from qpanel import limits
+from qpanel import arguments, limits
 from qpanel._typing import Bools, Floats, Ints
-from qpanel.data.columns import as_numbers, is_missing, plain, shown
+from qpanel.data.columns import as_numbers, is_missing, plain
 from qpanel.data.formula import Equation, refuse_large_design
-from qpanel.data.labels import encode_groups, encode_periods, first_of_each
+from qpanel.data.labels import encode_groups, encode_periods
 from qpanel.data.panel import Panel
+from qpanel.data.source import Groups, Source, read_groups
+from qpanel.data.spellings import refuse_missing_marks, refuse_two_spellings
 from qpanel.data.table import LONG_FORM, Names, Table, as_names
 from qpanel.data.traits import Trait
 from qpanel.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """The table's rows behind a panel, for unit-level columns that are named after the model is built."""
-
-    table: Table
-    rows: Ints  # positions in the table, in the panel's order
-    unit: Ints
-    entities: pd.Index
-
-    def unit_columns(self, by: Names | pd.Series, role: str) -> list[pd.Series]:
-        """Columns with one entry a unit, from the table's columns or from a Series indexed by entity."""
-        if isinstance(by, pd.Series):
-            if not by.index.is_unique:
-                raise InputError(f"A Series given as {role} must have one entry a unit, indexed by entity.")
-            columns = [by.reindex(self.entities).iloc[self.unit].rename(by.name or role)]
-        else:
-            columns = [self.table.column(name, role).iloc[self.rows] for name in as_names(by)]
-        for column in columns:
-            gaps = is_missing(column)
-            if gaps.any():
-                unit = plain(self.entities[self.unit[gaps.argmax()]])
-                raise InputError(f"{role} {column.name!r} is missing for unit {unit}. Fill it or drop the unit.")
-            self.refuse_varying(column, pd.factorize(column)[0], role)
-        return [column.iloc[first_of_each(self.unit)] for column in columns]
-
-    def groups(self, by: Names | pd.Series, role: str) -> tuple[Ints, list[str]]:
-        """One code a unit, and the groups' labels."""
-        columns = self.unit_columns(by, role)
-        codes, labels = encode_groups(columns)
-        parts = labels if isinstance(labels, pd.MultiIndex) else [(label,) for label in labels]
-        return codes, [
-            ", ".join(f"{column.name}={plain(value)}" for column, value in zip(columns, part, strict=True))
-            for part in parts
-        ]
-
-    def refuse_varying(self, column: pd.Series, values: Floats | Ints, role: str) -> None:
-        changes = (values[1:] != values[:-1]) & (self.unit[1:] == self.unit[:-1])
-        if changes.any():
-            row = int(changes.argmax())
-            raise InputError(
-                f"The {role} column {column.name!r} must be constant within a unit, but unit "
-                f"{plain(self.entities[self.unit[row]])} has {shown(column.iloc[row])} and "
-                f"{shown(column.iloc[row + 1])}. Use one value a unit, such as its first."
-            )
-
-
 def read_panel(
-    table: Table, equation: Equation, *, weights: Names | None, traits: Names | None, missing: str, population: bool
+    table: Table, equation: Equation, *, weights: Names | None, traits: Groups | None, missing: str, population: bool
 ) -> tuple[Panel, Source]:
     """Check the table and turn it into arrays."""
-    if missing not in ("drop", "raise"):
-        raise InputError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    arguments.choice(missing, "missing", ("drop", "raise"))
     if pd.api.types.is_list_like(weights):
         raise InputError("weights must name one column of the table. Add the weights to the table first.")
     used = equation.columns(table)
     used += [str(table.column(name, "weights").name) for name in as_names(weights)]
-    used += [str(table.column(name, "condition_on").name) for name in as_names(traits)]
     gaps = {name: is_missing(table.frame[name]) for name in [*used, *table.entity, table.time]}
+    columns, trait_columns = list(gaps), read_groups(table, traits, "condition_on")
+    for column in trait_columns:
+        used.append(str(column.name))
+        gaps[used[-1]] = gaps.get(used[-1], False) | is_missing(column)
 
     rows = _labelled_rows(table, gaps, used)
     unit, entities = encode_groups([table.frame[name].iloc[rows] for name in table.entity])
     period, periods, order_doubt = encode_periods(table.frame[table.time].iloc[rows])
     order = np.argsort(unit * len(periods) + period, kind="stable")
     rows, unit, period = rows[order], unit[order], period[order]
+    for labels in (entities, periods):
+        refuse_missing_marks(labels)
+    refuse_two_spellings(entities, unit, period, are_periods=False)
+    refuse_two_spellings(periods, period, unit, are_periods=True)
     _refuse_duplicates(table, unit, period, entities, periods)
 
     def locate(position: int) -> str:
@@ -105,7 +65,7 @@ def read_panel(
     period, seen = pd.factorize(period[keep], sort=True)
     periods = periods[seen]
 
-    outcome, regressors, time_effects = equation.evaluate(table, table.frame[list(gaps)].iloc[rows])
+    outcome, regressors, time_effects = equation.evaluate(table, table.frame[columns].iloc[rows], unit)
     for name, column in [(outcome.name, outcome), *regressors.items()]:
         bad = ~np.isfinite(column.to_numpy())
         if bad.any():
@@ -118,6 +78,7 @@ def read_panel(
     dummies = [f"{table.time}[T.{plain(label)}]" for label in periods[1:]] if time_effects else []
     x = _with_time_effects(regressors, period, len(dummies), table.time)
     source = Source(table, rows, unit, entities)
+    _refuse_repeated_names([*regressors.columns, *dummies])
     y, mass = outcome.to_numpy(copy=True), mass[kept_units]
     for array in (y, x, unit, period, mass):
         array.setflags(write=False)
@@ -128,7 +89,7 @@ def read_panel(
         is_time_effect=(False,) * regressors.shape[1] + (True,) * len(dummies),
         entities=entities,
         periods=periods,
-        traits=tuple(Trait.of(column) for column in source.unit_columns(traits, "condition_on")),
+        traits=tuple(Trait.of(column) for column in source.one_a_unit(trait_columns, "condition_on")),
         order_doubt=order_doubt,
         population=population,
         dropped_rows=dropped_rows,
@@ -164,6 +125,11 @@ def _refuse_duplicates(table: Table, unit: Ints, period: Ints, entities: pd.Inde
             f"{len(repeats):,} rows duplicate another's ({', '.join(table.entity)}, {table.time}), such as "
             f"{', '.join(list(keys)[:3])}. Drop or aggregate them, or pass several columns as entity=."
         )
+
+
+def _refuse_repeated_names(names: list[str]) -> None:
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"Two coefficients would both be called {name!r}. Rename the column of that name.")
 
 
 def _read_weights(source: Source, names: list[str]) -> Floats:
@@ -209,7 +175,8 @@ def _with_time_effects(regressors: pd.DataFrame, period: Ints, n_dummies: int, t
     cause = f"{n_dummies:,} are time effects: coarsen {time!r} or leave them out." if n_dummies else "Use fewer."
     refuse_large_design(len(period), width + n_dummies, cause)
     x = np.zeros((len(period), width + n_dummies))
-    x[:, :width] = regressors.to_numpy()
+    for j in range(width):
+        x[:, j] = regressors.iloc[:, j]
     if n_dummies:
         later = np.flatnonzero(period)
         x[later, width + period[later] - 1] = 1

@@ -21,6 +21,7 @@ _MOST_ROUNDING = 1e-6  # details that a tie may gain from rounding; values that 
 _HOPELESS_ROUNDING = 1e-2  # details
 _ORDER_STATISTICS = 600  # a group is about half a percent of the rows, or
 _GROUP_ROWS = 4  # two units in two periods: the least that can make a set with a width
+_RARE = 0.25  # the share of changes, other than zero, below which the outcome mostly stands still
 _FEW_VALUES = 100  # in a law with so few, every gap between two counts
 _SAME_NUMBER = 1e-12  # relative; neighbours this close are one number, computed in two ways
 _FAR_IN_A_LAW = 1e2  # times the small moves; ordinary regressors stay below these ratios
@@ -46,13 +47,14 @@ class Standardised:
 
 
 def standardise(
-    name: str, values: Floats, followed: Ints, is_law: bool, steep: Sequence[tuple[Bools, float]] = ()
+    name: str, values: Floats, followed: Ints, is_law: bool, steep: Sequence[tuple[Bools, float]] | None = None
 ) -> Standardised:
     """`followed` are the rows whose next row is the same unit's.
 
     For the outcome, `steep` holds the rows of units in which a regressor moves extremely far, and its leverage.
     Their detail is that much finer in the coefficients.
     """
+    is_outcome = steep is not None
     origin = float(np.quantile(values, 0.5, method="lower"))
     with np.errstate(over="ignore"):
         centred = values - origin
@@ -77,11 +79,13 @@ def standardise(
     detail = min(_finest_spread(centred, floor, blur, is_law), small)
     if 8 * rounding > _HOPELESS_ROUNDING * detail:
         raise _undecidable(name, abs(origin) + size, detail, 1.0)
-    for rows, leverage in steep:
+    for rows, leverage in steep or []:
         spread = _finest_spread(centred[rows], floor, blur, is_law)
         if is_law and 8 * rounding > _HOPELESS_ROUNDING * spread / leverage:
             raise _undecidable(name, abs(origin) + size, spread, leverage)
         detail = min(detail, max(spread / leverage, 8 * rounding / _HOPELESS_ROUNDING))
+    if is_outcome and 0 < len(changes) < _RARE * len(followed):
+        typical /= _MOST_UNIT  # rare changes may all be outliers, so they say little about the scale of the slopes
     unit = float(min(typical, _MOST_UNIT * detail))
     affordable = max(_MOST_ROUNDING * detail, offset_error + EPS * _typical(np.abs(centred)))
     is_far = len(changes) and largest > small * (_FAR_IN_A_LAW if is_law else _FAR_IN_A_SAMPLE)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from qpanel.errors import InputError, suggest
+from qpanel.errors import InputError, brief, suggest
 
 Names = Hashable | Sequence[Hashable]
 LONG_FORM = "qpanel needs a long table, one row a unit and period: see pandas.wide_to_long or DataFrame.melt."
@@ -16,6 +16,8 @@ def as_names(names: Names | None) -> list[str]:
     """One column name or several, as a list."""
     if names is None:
         return []
+    if getattr(names, "shape", None) == ():
+        return [str(names)]
     return list(map(str, names)) if isinstance(names, Iterable) and not isinstance(names, str) else [str(names)]
 
 
@@ -30,12 +32,17 @@ class Table:
             raise InputError(
                 f"The table has duplicate column names, such as {repeated[0]!r}. Rename or drop one of each."
             )
+        self.index: pd.Index = data.index
         levels = self._adopt_index(data.index)
+        for role, names in (("entity", entity), ("time", time)):
+            if isinstance(names, pd.Series | pd.DataFrame):
+                raise InputError(f"{role}= takes the name of a column, not its values. Add them to the table first.")
         self.entity, self.time = self._find_keys(as_names(entity), as_names(time), levels)
 
     def column(self, name: str, role: str) -> pd.Series:
         """The column `name`, or an error that says what it was wanted for."""
         if name in self.frame.columns:
+            _refuse_containers(self.frame[name], role)
             return self.frame[name]
         stub = re.compile(re.escape(name) + r"[_. -]?\d+")
         spread = [other for other in self.frame.columns if stub.fullmatch(other)]
@@ -45,6 +52,10 @@ class Table:
         elif self.frame.shape[1] == 1:
             hint = f"Its only column is {self.frame.columns[0]!r}: check the sep= or sheet_name= it was read with."
         raise InputError(f"The {role} column {name!r} is not in the table. {hint}")
+
+    def keys(self, names: list[str]) -> pd.Index:
+        """Each row's labels in some columns."""
+        return pd.Index(self.frame[names[0]]) if len(names) == 1 else pd.MultiIndex.from_frame(self.frame[names])
 
     def _adopt_index(self, index: pd.Index) -> list[str]:
         if index.nlevels == 1 and index.name is None:
@@ -82,6 +93,14 @@ class Table:
             )
         self.column(time[0], "time")
         return entity, time[0]
+
+
+def _refuse_containers(column: pd.Series, role: str) -> None:
+    if column.dtype == object and pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer"):
+        for value in (value for value in column if not isinstance(value, Hashable)):
+            raise InputError(
+                f"The {role} column {column.name!r} holds {brief(value)}. It must hold one number or label a row."
+            )
 
 
 def _as_pandas(data: Any) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.data.design import Design
 from qpanel.data.grouping import Grouper
@@ -93,7 +94,7 @@ class Diagnostics:
 
     def quantile_kappa(self, eta: float | Sequence[float] = ETAS) -> pd.DataFrame:
         """The modulus of the `1 - eta` quantile of the range: a `certified` lower bound and the `searched` value."""
-        levels = np.atleast_1d(np.array(eta, dtype=float))
+        levels = arguments.numbers(eta, "eta").ravel()
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"eta is a tail probability strictly between 0 and 1, not {eta!r}.")
         full = self.rank == len(self._names)
@@ -162,7 +163,7 @@ class Diagnostics:
             "The sharp set lies within width / modulus of the true slope."
         )
         if width is not None:
-            table["radius"] = [_ratio(width, modulus) for modulus in table["certified"]]
+            table["radius"] = [_ratio(_width(width), modulus) for modulus in table["certified"]]
             reach = self.anisotropic_bounds(width)["upper"].iloc[self._space.main]
             notes.append(
                 f"At width {width:.4g} the anisotropic bound allows "

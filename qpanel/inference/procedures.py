@@ -6,12 +6,11 @@ from numbers import Integral, Real
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
+from qpanel import arguments
 from qpanel._typing import Floats, Ints
-from qpanel.data.reading import Source
-from qpanel.data.table import Names
-from qpanel.errors import InputError, warn
+from qpanel.data.source import Groups, Source
+from qpanel.errors import InputError, brief, warn
 from qpanel.inference.bootstrap import DRAWS, Bootstrap
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.student import Student
@@ -22,7 +21,7 @@ from qpanel.search.request import Request
 from qpanel.search.target import Target
 from qpanel.sets.polyhedron import Polyhedron
 
-Cluster: TypeAlias = Names | pd.Series | None
+Cluster: TypeAlias = Groups | None
 _FEW_CLUSTERS = 30
 _LEAST_PVALUE = 1e-9
 
@@ -47,6 +46,12 @@ def check_alpha(alpha: float) -> None:
         raise InputError(f"alpha is the chance of missing, above 0 and at most 0.5, not {alpha!r}.{hint}")
 
 
+def check_method(method: str, seed: int) -> None:
+    arguments.choice(method, "method", ("bootstrap", "finite-sample"))
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number of 0 or more, not {brief(seed)}.")
+
+
 def refuse_population() -> InputError:
     return InputError(
         "A population law has no sampling noise, so it has no confidence set or test: its set is the answer. "
@@ -63,10 +68,6 @@ class Inference:
         panel = request.design.panel
         if panel.population:
             raise refuse_population()
-        if method not in ("bootstrap", "finite-sample"):
-            raise InputError(f"method must be 'bootstrap' or 'finite-sample', not {method!r}.")
-        if not isinstance(seed, Integral) or seed < 0:
-            raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.")
         if method == "finite-sample" and (cluster is not None or panel.is_weighted):
             raise InputError(
                 "The finite-sample bound is proved for independent units of equal weight, so it covers neither "

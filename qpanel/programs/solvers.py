@@ -1,9 +1,9 @@
 """The only file that calls solvers. Nothing that they return is used before it is checked."""
 
+import contextlib
 import math
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from qpanel._typing import Floats
-from qpanel.errors import InputError, SolverError
+from qpanel.errors import InputError, SolverError, brief, ignoring
 
+ACCURACY = {"CLARABEL": 1e-10, "HIGHS": 1e-9}  # asked of each solver's feasibility, and of Clarabel's gap
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1},
-    "HIGHS": {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+    "CLARABEL": {**dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ACCURACY["CLARABEL"]), "max_threads": 1},
+    "HIGHS": dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), ACCURACY["HIGHS"]),
 }
 
 
@@ -32,13 +33,31 @@ class Program:
     totals: Floats
 
 
+class _Log(threading.local):
+    def __init__(self) -> None:
+        self.open: list[set[str]] = []
+
+
+_log = _Log()
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[set[str]]:
+    """The names of the solvers that return a solution in this thread meanwhile."""
+    _log.open.append(set())
+    try:
+        yield _log.open[-1]
+    finally:
+        _log.open.pop()
+
+
 def check_solver(name: str) -> None:
     """Refuse a solver that CVXPY does not have."""
-    if name not in _OPTIONS:
+    if not isinstance(name, str) or name not in _OPTIONS:
         import cvxpy as cp
 
-        if name not in cp.installed_solvers():
-            raise InputError(f"The solver {name!r} is not installed. Choose from {cp.installed_solvers()}.")
+        if not isinstance(name, str) or name not in cp.installed_solvers():
+            raise InputError(f"The solver {brief(name)} is not installed. Choose from {cp.installed_solvers()}.")
 
 
 def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iterator[tuple[Floats, Floats]]:
@@ -61,14 +80,15 @@ def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iter
             constraints.append(program.balances @ x == program.totals)
         problem = cp.Problem(cp.Maximize(program.gain @ x), constraints)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about inaccuracy, which the caller's check settles
+            with ignoring(Warning, r"cvxpy|qpanel\.programs"):  # about inaccuracy, which the caller's check settles
                 problem.solve(solver=name, **options)
         except (cp.SolverError, ValueError):  # CVXPY raises the second for a status it cannot unpack
             continue
         values, duals = x.value, constraints[0].dual_value
         usable = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and values is not None and duals is not None
         if usable and np.isfinite(values).all() and np.isfinite(duals).all():
+            for names in _log.open:
+                names.add(name)
             yield np.maximum(values, 0), np.maximum(np.atleast_1d(duals), 0)
 
 

@@ -14,6 +14,8 @@ from qpanel.programs.closed_form import Order, Tariff, least_prices
 from qpanel.programs.scores import LP_TOLERANCE, Basis, Hats, Law, Steps
 from qpanel.ties import raised
 
+_MARGIN = 1e-9  # a hundredth of the least misfit that counts, and a million times the rounding of the sum
+
 
 @dataclass(eq=False)
 class Certificate:
@@ -33,6 +35,8 @@ class Certificate:
         The cell that the multipliers exclude.
     value
         The multipliers' mean best score, which is negative.
+    margin
+        How far below zero that must be: `1e-9` of the most that the multipliers weigh at one effect.
     knots
         For a sieve, each part's knots.
     """
@@ -45,19 +49,27 @@ class Certificate:
     value: float = 0.0
     knots: dict[int, Floats] | None = None
 
+    @property
+    def margin(self) -> float:
+        if self.multipliers is None:
+            return 0.0
+        by_anchor = self.multipliers.groupby("anchor")[["weak", "strict"]].sum().sum(axis=1)
+        return _MARGIN * float(by_anchor.max())
+
     def verify(self) -> bool:
         """Whether the DataFrames, as they now stand, prove the decision."""
         try:
             if self.multipliers is not None:
                 score = self._score()
-                return bool(score < -1e-15 and abs(score - self.value) <= -1e-6 * score)
+                return bool(score < -self.margin and abs(score - self.value) <= -1e-6 * score)
             return self.table is not None and self._table_holds(self.table)
-        except (KeyError, ValueError, IndexError):  # rows or columns are missing
+        except (KeyError, ValueError, IndexError, TypeError):  # rows or columns are missing
             return False
 
     def __repr__(self) -> str:
         if self.multipliers is not None:
-            return f"<Certificate: multipliers with mean best score {self.value:.4g} exclude {self.cell}>"
+            score = f"mean best score {self.value:.4g} (margin {self.margin:.0e})"
+            return f"<Certificate: multipliers with {score} exclude {self.cell}>"
         return f"<Certificate: rationalising tables for {self.residuals['part'].nunique()} part(s)>"
 
     def _law(self, rows: pd.DataFrame) -> tuple[Law, pd.Index, pd.Index]:
@@ -84,7 +96,7 @@ class Certificate:
         spanned = self.knots is None or (
             anchors[0] - self.tolerance <= law.low.min() and law.low.max() <= anchors[-1] + self.tolerance
         )
-        if not (weights >= 0).all() or size > 1 + 1e-9 or not spanned:
+        if not (weights >= 0).all() or not abs(size - 1) <= 1e-9 or not spanned:
             return np.nan
         return float(law.weights @ law.best_scores(basis, weights))
 
@@ -161,7 +173,7 @@ def certify(proofs: list[Proof], formulation: Formulation, point: Floats) -> Cer
     if proof.multipliers is None or proof.basis is None:
         certificate.table = pd.concat(tables, ignore_index=True)
         return certificate
-    weights = proof.multipliers if knots else proof.multipliers / proof.multipliers.sum()
+    weights = proof.multipliers / (proof.multipliers.max(axis=0).sum() if knots else proof.multipliers.sum())
     certificate.multipliers = pd.DataFrame(
         {
             "anchor": np.repeat(origin + unit * proof.basis.knots, width),

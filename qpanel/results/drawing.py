@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
+from qpanel.errors import InputError, brief
 from qpanel.sets.intervals import Interval
 
 if TYPE_CHECKING:
@@ -23,16 +24,20 @@ TONES = ["#000000", "#a23b2a", "#3f7d4e", "#7a5195"]
 
 
 def axes(ax: "Axes | None", height: float = 4.2) -> "Axes":
-    if ax is not None:
+    from matplotlib.axes import Axes
+
+    if isinstance(ax, Axes):
         return ax
+    if ax is not None:
+        raise InputError(f"ax must be one matplotlib Axes, not {brief(ax)}. From several, pick one: ax=axes[0].")
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(6.6, height), layout="constrained")[1]
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
+    """Text that matplotlib will not read as mathematics, nor leave out of a legend for its leading underscore."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def window(values: Iterable[float], unit: float = 1.0, margin: float = 0.15) -> Interval:

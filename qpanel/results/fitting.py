@@ -11,7 +11,7 @@ from qpanel.criteria.residuals import read_columns
 from qpanel.criteria.screens import Box
 from qpanel.data.columns import plain
 from qpanel.errors import warn
-from qpanel.results import influence, notes
+from qpanel.results import accuracy, influence, notes
 from qpanel.results.linear_certificate import ALL_UNITS
 from qpanel.results.record import END_COLUMNS, Facts, Record
 from qpanel.search.anytime import Search
@@ -42,6 +42,7 @@ class Fit:
     settings: Settings
     record: Record
     search: Search | None
+    interrupted: bool
 
     def admits(self, point: Floats) -> bool:
         self.target.refuse_out_of_reach(point)
@@ -82,7 +83,6 @@ def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
     for message in notes.warnings_for(target):
         warn(message)
     panel, partition = target.formulation.design.panel, target.formulation.partition
-    solvers = dict.fromkeys(check.solver for check in (target.problem.checks if target.problem else []))
     facts = Facts(
         outcome=panel.outcome,
         quantiles=list(request.levels),
@@ -96,7 +96,7 @@ def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
         min_size=min((len(cell.rows) for cell in partition.cells), default=panel.n_units),
         slack=target.slack,
         tol=settings.tol,
-        solver=", ".join(solvers) or ("closed form" if target.problem else "the criterion's own"),
+        solver="closed form" if target.problem else "the criterion's own",
         region=target.region,
         notes=notes.describe_kind(target) + notes.describe_fit(target),
     )
@@ -108,9 +108,9 @@ def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
         warn(f"{_STOPS[sampler.stopped]}; the sampled set may be too small.")
     space = bracket.space
     rows = [(*stored_ends(bracket, space.coordinate(j)), "sampled", "sampled") for j in range(space.dimension)]
-    return Fit(
-        request, target, settings, Record(facts, bracket, _ends_table(bracket, rows), _cells_table(target, set())), None
-    )
+    facts = replace(facts, notes=[*facts.notes, accuracy.describe_sampling(target, settings.tol)])
+    record = Record(facts, bracket, _ends_table(bracket, rows), _cells_table(target, set()))
+    return Fit(request, target, settings, record, None, sampler.stopped == "interrupt")
 
 
 def search_fit(request: Request, target: Target, settings: Settings, problem: Problem, facts: Facts) -> Fit:
@@ -135,14 +135,22 @@ def search_fit(request: Request, target: Target, settings: Settings, problem: Pr
         (*bounds.values(), *(_end_status(search, bounds, end) for end in (bounds.lower, bounds.upper)))
         for bounds in search.ranges
     ]
-    bracket = search.tree.bracket()
+    bracket, used = search.tree.bracket(), sorted(search.tree.prober.solvers)
+    found += accuracy.describe_search(target, problem, bracket, settings.tol, used)
     record = Record(
-        replace(facts, status=status, notes=found),
+        replace(facts, status=status, notes=found, solver=", ".join(used) or "closed form"),
         bracket,
         _ends_table(bracket, rows),
         _cells_table(target, _binding_cells(search)),
     )
-    return Fit(request, target, settings, influence.with_note(target, record, named=False), search)
+    return Fit(
+        request,
+        target,
+        settings,
+        influence.with_note(target, record, named=False),
+        search,
+        search.stopped == "interrupt",
+    )
 
 
 def _end_status(search: Search, bounds: Range, end: End) -> str:

@@ -45,7 +45,7 @@ def confidence_fit(fit: Fit, inference: Inference, alpha: float) -> Fit:
 def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
     """Why a certified set is empty, and a point that fits at the least slack."""
     assert fit.search is not None
-    settings = replace(fit.settings, time_limit=min(fit.settings.seconds, 20))
+    settings = replace(fit.settings.as_one_step(), time_limit=min(fit.settings.seconds, 20))
     slack, point = least_slack(fit.search.tree.problem, settings)
     cells, law = fit.record.cells, fit.record.facts.law
     blamed = [cells.iloc[number] for number, _ in fit.search.tree.blame.most_common()]
@@ -54,7 +54,7 @@ def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
         f"in periods {cell['periods']}"
         for cell in blamed
     ]
-    has_region = bool(fit.record.facts.region) and not fit.target.formulation.default_ranges
+    has_region = bool(fit.request.region)
     within_pairs = Search(fit.target.inference_problem(), settings).find_point() is False
     return Conflict(
         slack, within_pairs, notes.describe_empty(fit.target, labels, slack, has_region, within_pairs)
@@ -64,7 +64,7 @@ def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
 def cascade(fit: Fit) -> pd.DataFrame:
     """The outer bounds that remain after each stage."""
     space, rows = fit.record.bracket.space, {}
-    settings = replace(fit.settings, tol=max(fit.settings.tol, _CONFIDENCE_TOL))
+    settings = replace(fit.settings.as_one_step(), tol=max(fit.settings.tol, _CONFIDENCE_TOL))
     lower, upper = np.full(space.dimension, -np.inf), np.full(space.dimension, np.inf)
     for stage, criterion in CASCADE.items():
         problem = fit.target.under(criterion).problem
@@ -98,5 +98,5 @@ def single_quantile_fits(fit: Fit) -> list[Fit]:
         single = criterion.base.formulate(formulation.design, formulation.partition, (level,))
         target = Target(criterion.base, single, Polyhedron.whole(single.space.dimension), fit.target.slack)
         request = replace(fit.request, q=level, criterion=criterion.base, region=None)
-        fits.append(run_fit(request, target, fit.settings))
+        fits.append(run_fit(request, target, fit.settings.as_one_step()))
     return fits

@@ -29,14 +29,14 @@ class LinearCertificate:
         The `multiplier` `h` of the same rows, sampling weights included. A unit's sum to zero.
     value
         The sum.
-    tolerance
-        The margin by which the sum must fall below zero.
+    margin
+        By how much the sum must fall below zero.
     """
 
     residuals: pd.DataFrame
     multipliers: pd.DataFrame
     value: float
-    tolerance: float
+    margin: float
     cell: str = ALL_UNITS
     table: None = None
     knots: None = None
@@ -50,11 +50,11 @@ class LinearCertificate:
             total = _total(self.residuals, self.multipliers)
         except (KeyError, TypeError, ValueError):  # rows or columns are missing
             return False
-        return bool(total < -self.tolerance and abs(total - self.value) <= -1e-6 * total)
+        return bool(total < -self.margin and abs(total - self.value) <= -1e-6 * total)
 
     def __repr__(self) -> str:
         n_units = self.residuals["unit"].nunique()
-        return f"<Certificate: a shortfall inequality on {n_units:,} units sums to {self.value:.4g}>"
+        return f"<Certificate: shortfall on {n_units:,} units sums to {self.value:.4g} (margin {self.margin:.0e})>"
 
 
 def _total(residuals: pd.DataFrame, multipliers: pd.DataFrame) -> float:

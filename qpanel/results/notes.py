@@ -136,6 +136,8 @@ def describe_empty(
         cause = f"noise in cells as small as {count(smallest, 'unit')}; use cells='auto' or a larger sample"
     elif has_region:
         cause = "the region, if the set is not empty without it"
+    elif target.formulation.default_ranges and panel.population:
+        cause = "a loading outside its default range, or that this law does not satisfy the model"
     elif not any(panel.is_time_effect) and _trends(design):
         cause = "a trend in the outcome, which units with unchanging regressors cannot fit; add TimeEffects"
     elif panel.population:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from qpanel._typing import Floats
+from qpanel._typing import Bools, Floats
 from qpanel.criteria.checks import Effort
 from qpanel.criteria.residuals import Residuals, read_columns
 from qpanel.criteria.screens import Box, half_spaces
 from qpanel.results.fitting import Fit
 from qpanel.results.record import Curve
-from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.polyhedron import FLAT, Polyhedron
 
 _EXACT_TIES = 400
 _DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
@@ -101,25 +101,21 @@ class Profiler:
         point = self._candidate(value)
         if point is None:
             return math.inf, True
-        stacks, domain = self.target.formulation.stacks, self.target.domain
-        unread = ~read_columns(stacks, len(point)) & ~self.problem.cuts.normals.any(axis=0)
-        plane = self.objective.within(value, value).normals[:1]
-        free = plane[0, unread].any()  # an unread coordinate can meet the value at no cost
-        fixed = np.isclose(*domain.extent(np.arange(len(point))), rtol=0, atol=self.problem.tolerance)
-        held = np.vstack([np.eye(len(point))[unread | fixed], plane[: 0 if free else 1]])
-        directions = null_space(held).T if len(held) else np.eye(len(point))
-
-        def loss(trial: Floats) -> float:
-            inside = domain.depth(trial) >= -self.problem.tolerance
-            skipped = not inside or (trial is not start and time.time() > deadline)
-            return math.inf if skipped else -self.target.total(trial)
-
-        start = point
-        best = loss(start)
-        if len(directions) == 1 and (steps := self._faces_along(point, directions[0])) is not None:
-            return min(best, *(loss(point + step * directions[0]) for step in steps)), time.time() <= deadline
+        stacks = self.target.formulation.stacks
         if not stacks:
             return self._least_slack(value), not any(part.is_clipped for part in self.problem.inequalities)
+        section = self.target.domain & self.objective.within(value, value)
+        section = section.settled(self.problem.tolerance) or section
+        read = read_columns(stacks, len(point)) | self.problem.cuts.normals.any(axis=0)
+        directions = _free_directions(section, read)
+
+        def loss(trial: Floats) -> float:
+            skipped = time.time() > deadline or not self._reaches(section, read, trial)
+            return math.inf if skipped else -self.target.total(trial)
+
+        best = -self.target.total(point)
+        if len(directions) == 1 and (steps := self._faces_along(section, point, directions[0])) is not None:
+            return min(best, *(loss(point + step * directions[0]) for step in steps)) + 0.0, time.time() <= deadline
         stride, budget = 0.5, min(_DESCENT_WORK // self._size, 100)
         while best > 0 and stride > 0.02 and budget >= 2 * len(directions) > 0:
             trials = [point + sign * stride * direction for direction in directions for sign in (-1, 1)]
@@ -141,12 +137,20 @@ class Profiler:
         stretch = max(-rows.deepest(rates)[0], 0.0)
         return round(stretch / (1 + stretch), 7)
 
-    def _faces_along(self, point: Floats, direction: Floats) -> Floats | None:
+    def _reaches(self, section: Polyhedron, read: Bools, point: Floats) -> bool:
+        """Whether some values of the coordinates that no residual reads put the point in the section."""
+        room = section.bounds - section.normals[:, read] @ point[read]
+        unread = section.normals[:, ~read]
+        depth = Polyhedron(unread, room).deepest()[0] if unread.any() else room.min(initial=0)
+        return bool(depth >= -self.problem.tolerance)
+
+    def _faces_along(self, section: Polyhedron, point: Floats, direction: Floats) -> Floats | None:
         """One step into each face of the line, if only orderings matter and the faces are few."""
-        stacks, domain = self.target.formulation.stacks, self.target.domain
+        stacks = self.target.formulation.stacks
         if not self.target.criterion.depends_on_order_only() or sum(stack.y.size**2 for stack in stacks) > 100_000:
             return None
-        gaps, rates = [domain.bounds - domain.normals @ point], [domain.normals @ direction]
+        ends = np.array([sign * section.maximize(sign * direction)[0] for sign in (-1, 1)]) - direction @ point
+        gaps, rates = [ends[np.isfinite(ends)]], [np.ones(np.isfinite(ends).sum())]
         for stack in stacks:
             values = stack.at(point).ravel()
             speeds = values - stack.at(point + direction).ravel()
@@ -158,6 +162,20 @@ class Profiler:
         if not 0 < len(ties) <= _EXACT_TIES:
             return None
         return np.r_[ties[0] - 1, ties, [(a + b) / 2 for a, b in itertools.pairwise(ties)], ties[-1] + 1]
+
+
+def _free_directions(section: Polyhedron, read: Bools) -> Floats:
+    """An orthonormal basis, one vector a row, of the ways in which the `read` coordinates can move in a section."""
+    is_equality = [
+        bound + section.maximize(-normal)[0] <= FLAT
+        for normal, bound in zip(section.normals, section.bounds, strict=True)
+    ]
+    equalities = section.normals[np.array(is_equality, dtype=bool)]
+    moves = null_space(equalities) if len(equalities) else np.eye(len(read))
+    if not moves.size:
+        return np.zeros((0, len(read)))
+    axes, sizes, _ = np.linalg.svd(moves * read[:, None], full_matrices=False)
+    return axes[:, sizes > 1e-9].T
 
 
 def _least_broken(allowed: Polyhedron, wanted: Polyhedron) -> Floats:

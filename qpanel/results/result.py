@@ -2,15 +2,23 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from qpanel import arguments
 from qpanel._typing import Floats
-from qpanel.errors import InputError
-from qpanel.inference.procedures import Cluster, Inference, SpecificationTest, check_alpha, refuse_population
+from qpanel.errors import InputError, brief
+from qpanel.inference.procedures import (
+    Cluster,
+    Inference,
+    SpecificationTest,
+    check_alpha,
+    check_method,
+    refuse_population,
+)
 from qpanel.results import drawing, follow_ups, influence, plots, saving
 from qpanel.results.comparison import LoadingComparison
 from qpanel.results.fitting import Fit, stored_ends
@@ -72,9 +80,11 @@ class SetResult:
 
     @property
     def least_slack(self) -> float:
-        """The `slack` that makes an empty set nonempty; the fit's own if the set is not empty."""
+        """The `slack` that makes an empty set nonempty, or NaN if none does; the fit's own if it is not empty."""
+        if not self.is_empty:
+            return self._record.facts.slack
         conflict = self._explained()
-        return conflict.least_slack if conflict else math.nan if self.is_empty else self._record.facts.slack
+        return conflict.least_slack if conflict and conflict.least_slack < 1 else math.nan
 
     @property
     def volume(self) -> float:
@@ -134,10 +144,10 @@ class SetResult:
         With other coefficients a positive value may be only the least found; `attrs["exact"]` says if none is.
         """
         j, fit = self._space.resolve_one(name), self._live("profile")
-        values = np.linspace(*self._window(j, None), 25) if grid is None else np.array(grid)
-        if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-            raise InputError(f"grid must be a list of finite numbers, not {grid!r}.")
-        return Profiler(fit, j).loss(values.astype(float))
+        values = np.linspace(*self._window(j, None), 25) if grid is None else arguments.numbers(grid, "grid")
+        if values.ndim != 1:
+            raise InputError(f"grid must be a list of finite numbers, not {brief(grid)}.")
+        return Profiler(fit, j).loss(values)
 
     def cascade(self) -> pd.DataFrame:
         """The bounds left by support overlap, the crossing inequalities, the pairs, and this fit's criterion."""
@@ -154,16 +164,19 @@ class SetResult:
         """A set that covers each point of the identified set with probability `1 - alpha` or more.
 
         `method` is `"bootstrap"` or `"finite-sample"`. `cluster` names columns that are constant within a unit,
-        or is a Series indexed by entity; units in different clusters must be independent.
+        or holds one entry a row or a unit; units in different clusters must be independent.
         """
         check_alpha(alpha)
+        check_method(method, seed)
         key = (alpha, method, seed)
         if cluster is None and key in self._confidence_sets:
             return self._confidence_sets[key]
         inference = self._inference(method, seed, cluster)
         fit = follow_ups.confidence_fit(self._live("Inference"), inference, alpha)
         result = SetResult(fit.record, fit)
-        return result if cluster is not None else self._confidence_sets.setdefault(key, result)
+        if cluster is None and not fit.interrupted:
+            self._confidence_sets[key] = result
+        return result
 
     def conf_int(
         self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Cluster = None
@@ -175,11 +188,14 @@ class SetResult:
         self, method: str = "bootstrap", seed: int = 0, *, cluster: Cluster = None
     ) -> SpecificationTest:
         """A test that some coefficient fits. A large `.pvalue` means that noise can explain an empty set."""
-        return self._inference(method, seed, cluster).specification_test(self._live("Inference").settings)
+        check_method(method, seed)
+        inference = self._inference(method, seed, cluster)
+        return inference.specification_test(self._live("Inference").settings.as_one_step())
 
     def summary(self, *, time_effects: bool = False, conf_int: bool = True) -> Summary:
         """The bounds, a sample's 95% intervals, and notes. Prints as text; has `as_html()` and `as_latex()`."""
-        conflict, confidence = self._explained(), self._beside(conf_int)
+        arguments.flag(time_effects, "time_effects")
+        confidence, conflict = self._beside(conf_int), self._explained()
         notes = list(conflict.notes) if conflict else []
         if conflict and conflict.within_pairs and confidence and confidence.bracket.proved:
             notes.append("The 95% set is not empty, so noise can explain this; specification_test() gives the p-value.")
@@ -199,14 +215,8 @@ class SetResult:
 
         With no name it draws the regressors' coefficients. `overlay` adds the outlines of other results.
         """
-        columns, confidence = self._columns(names), self._beside(conf_int)
-        others = [overlay] if isinstance(overlay, SetResult) else overlay
-        labelled = (
-            others.items()
-            if isinstance(others, Mapping)
-            else [(other._record.facts.criterion, other) for other in others]
-        )
-        outlines = [(str(label), other._record) for label, other in labelled]
+        columns = self._columns(names)
+        outlines, confidence = self._outlines(overlay, columns or self._space.featured), self._beside(conf_int)
         if not columns and len(self._space.main) > 2 and not self._space.blocks and not outlines:
             rows = [(self._space.names[j], self._record, j, confidence) for j in self._space.main]
             return plots.plot_rows(rows, ax, "Coefficient", plots.title(self._record))
@@ -221,7 +231,8 @@ class SetResult:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads."""
-        confidence = self._beside(True)
+        path = arguments.path(path, "path")
+        confidence = self._beside(True, as_one_step=True)
         for j in self._space.main:
             self._curve(j, self._window(j, confidence), False)
         saving.write(saving.Saved(self._record, confidence, self._explained(), self._curves), path)
@@ -253,11 +264,33 @@ class SetResult:
         fit = self._live("Inference other than the default confidence set")
         return Inference(fit.request, fit.target, self._space.report(fit.reference), method, seed, cluster)
 
-    def _beside(self, wanted: bool) -> Record | None:
-        """The confidence set that goes beside an estimate."""
-        if not wanted or self.law == "population" or self._record.facts.alpha is not None:
+    @property
+    def _interrupted(self) -> bool:
+        return self._fit is not None and self._fit.interrupted
+
+    def _beside(self, wanted: bool, *, as_one_step: bool = False) -> Record | None:
+        """The confidence set that goes beside an estimate. As one step of longer work, Ctrl-C ends that work."""
+        if not arguments.flag(wanted, "conf_int") or self.law == "population" or self._record.facts.alpha is not None:
             return None
-        return self.confidence_set(*_DEFAULT_CONFIDENCE)._record
+        confidence = self.confidence_set(*_DEFAULT_CONFIDENCE)
+        if as_one_step and confidence._interrupted:
+            raise KeyboardInterrupt
+        return confidence._record
+
+    def _outlines(self, overlay: Any, columns: list[int]) -> list[tuple[str, Record]]:
+        """The labelled records of `overlay`, each of which must have the coefficients that are drawn."""
+        others = [] if overlay is None else [overlay] if isinstance(overlay, SetResult) else overlay
+        if not isinstance(others, Iterable):
+            others = [others]
+        outlines = []
+        for label, other in others.items() if isinstance(others, Mapping) else ((None, other) for other in others):
+            if not isinstance(other, SetResult):
+                raise InputError(f"overlay takes results, or a dict of them by label, not {brief(other)}.")
+            label = other._record.facts.criterion if label is None else str(label)
+            for name in (self._space.names[j] for j in columns if self._space.names[j] not in other.param_names):
+                raise InputError(f"The overlay {label!r} has no coefficient {name!r}. Draw one that both have.")
+            outlines.append((label, other._record))
+        return outlines
 
     def _explained(self) -> Conflict | None:
         fit = self._fit
@@ -284,7 +317,7 @@ class SetResult:
 
 def load(path: str | os.PathLike[str]) -> SetResult:
     """Read a result that `SetResult.save` wrote."""
-    saved = saving.read(path)
+    saved = saving.read(arguments.path(path, "path"))
     result = SetResult(saved.record, None)
     result._conflict, result._curves = saved.conflict, saved.curves
     if saved.confidence is not None:

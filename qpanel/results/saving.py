@@ -1,9 +1,12 @@
 """Results as versioned JSON. docs/saving.md describes the format."""
 
+import contextlib
+import errno
 import hashlib
 import json
 import os
 import secrets
+import stat
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,7 @@ import pandas as pd
 
 from qpanel._version import __version__
 from qpanel.errors import InputError
+from qpanel.results.file_format import check_body
 from qpanel.results.record import END_COLUMNS, Conflict, Curve, Facts, Record
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
@@ -33,7 +37,7 @@ class Saved:
     curves: dict[int, Curve]
 
 
-def write(saved: Saved, path: str | os.PathLike[str]) -> None:
+def write(saved: Saved, path: Path) -> None:
     body = {
         "set": _record_to_json(saved.record),
         "confidence": saved.confidence and _record_to_json(saved.confidence),
@@ -53,29 +57,37 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
     write_whole(path, json.dumps(document, allow_nan=False))
 
 
-def write_whole(path: str | os.PathLike[str], text: str) -> None:
-    """Write to a neighbouring file and rename it, so that `path` is never half written."""
-    target = Path(path).expanduser().resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+def write_whole(path: Path, text: str) -> None:
+    """Write to a neighbouring file and rename it, so that `path` is never half written. It keeps its permissions."""
+    draft = None
     try:
-        with draft.open("x", encoding="utf-8") as stream:
+        target = path.resolve()
+        draft = target.parent / f".qpanel-{secrets.token_hex(8)}.tmp"
+        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+        if mode is not None and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, "it is read-only")
+        draft.touch(0o666 if mode is None else 0o600, exist_ok=False)
+        with draft.open("w", encoding="utf-8", newline="") as stream:
             stream.write(text)
             stream.flush()
             os.fsync(stream.fileno())
+        if mode is not None:
+            draft.chmod(mode)
         os.replace(draft, target)
     except OSError as error:
         raise InputError(
             f"{str(path)!r} cannot be written: {error.strerror}. Check the folder and its rights."
         ) from error
     finally:
-        if draft.exists():
-            draft.unlink()
+        if draft is not None:
+            with contextlib.suppress(OSError):
+                draft.unlink()
 
 
-def read(path: str | os.PathLike[str]) -> Saved:
+def read(path: Path) -> Saved:
     name, remedy = repr(str(path)), "Restore it from a copy, or fit and save again."
     try:
-        document = json.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
+        document = json.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from error
     except (ValueError, RecursionError) as error:
@@ -92,6 +104,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
         body = {key: document[key] for key in ("set", "confidence", "conflict", "curves")}
         if version != FORMAT_VERSION or document["checksum"] != _checksum(body):
             raise ValueError("its contents do not match its version and checksum")
+        check_body(body)
         return Saved(
             _record_from_json(body["set"]),
             body["confidence"] and _record_from_json(body["confidence"]),
@@ -101,7 +114,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
                 for j, (x, y, pairs) in body["curves"].items()
             },
         )
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} is damaged ({error}). {remedy}") from error
 
 

@@ -27,7 +27,8 @@ class ResultSeries(Mapping[Hashable, SetResult]):
 
     def __getitem__(self, label: Hashable) -> SetResult:
         for known, result in self._results.items():
-            if known == label or (isinstance(known, float) and isinstance(label, float) and abs(known - label) < 1e-9):
+            is_near = isinstance(known, float) and isinstance(label, float) and abs(known - label) < 1e-9
+            if is_near or (isinstance(label, Hashable) and known == label):
                 return result
         raise _UnknownLabel(f"There is no result for {self._by}={label!r}. Choose from {list(self._results)}.")
 
@@ -77,7 +78,12 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         wanted = self._by == "q" if conf_int is None else conf_int
         prefix = {"q": "q = ", "periods": "T = "}.get(self._by, "")
         return [
-            (f"{prefix}{label}", result._record, result._record.bracket.space.resolve_one(name), result._beside(wanted))
+            (
+                f"{prefix}{label}",
+                result._record,
+                result._record.bracket.space.resolve_one(name),
+                result._beside(wanted, as_one_step=True),
+            )
             for label, result in self._results.items()
         ]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from qpanel.programs.scores import LP_TOLERANCE
+from qpanel.results.accuracy import NOTE_START
 from qpanel.results.notes import count, listed
 from qpanel.results.projection import LineProjection, format_intervals
 from qpanel.results.record import Record, Row
@@ -185,16 +185,15 @@ def summarise(record: Record, confidence: Record | None, extra_notes: list[str],
         *own, method = [note for note in confidence.facts.notes if note not in facts.notes]
         notes += [f"Lower and upper describe this sample, and are not a confidence interval. {method}"]
         notes += [note for note in own if note.startswith(f"The {100 * (1 - (confidence.facts.alpha or 0)):g}% ")]
-    notes += facts.notes
+        if confidence.facts.status in ("time_limit", "undecided"):
+            notes.append(f"For the confidence set: {confidence.facts.notes[0]}")
+    notes += [note for note in facts.notes if not note.startswith(NOTE_START)]
     folded = [name for j, name in enumerate(space.names) if j not in shown]
     if folded:
         notes.append(
             f"{count(len(folded), 'time effect')} ({listed(folded, 1)}) not shown: use summary(time_effects=True)."
         )
-    notes.append(
-        f"Region: {facts.region or 'none'}. Tolerances: {facts.tol:g} of each width in the search, "
-        f"{LP_TOLERANCE:g} of a cell's mass in programs, {record.bracket.tolerance:.0e} of a typical change for ties."
-    )
+    notes += _accuracy(record, confidence)
     title = "Panel quantile loading model" if space.blocks else "Panel quantile model"
     return Summary(
         f"{title}: {facts.set_name[0].lower()}{facts.set_name[1:]}",
@@ -202,6 +201,16 @@ def summarise(record: Record, confidence: Record | None, extra_notes: list[str],
         bounds_table([(space.names[j], record, j, confidence) for j in shown]),
         notes,
     )
+
+
+def _accuracy(record: Record, confidence: Record | None) -> list[str]:
+    facts = record.facts
+    # Files from release 0.1.0 hold the parts of this note, but not the note.
+    from_parts = f"{NOTE_START}{facts.region or 'none'}. Tolerance of the search: {facts.tol:g} of each width."
+    note = next((note for note in facts.notes if note.startswith(NOTE_START)), from_parts)
+    if confidence and confidence.bracket.undecided and confidence.facts.tol != facts.tol:
+        note += f" The interval's search stops at {confidence.facts.tol:g} of each width."
+    return [note]
 
 
 def _latex(text: str) -> str:

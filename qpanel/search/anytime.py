@@ -5,14 +5,13 @@ import itertools
 import math
 import sys
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qpanel.errors import SolverError
+from qpanel.errors import SolverError, ignoring
 from qpanel.programs import solvers
 from qpanel.search import filling
 from qpanel.search.bounding import Range
@@ -149,6 +148,8 @@ class Search:
                     self.stopped = "time"
                     break
         except KeyboardInterrupt:
+            if not self.settings.survives_interrupt:
+                raise
             self.stopped = "interrupt"
         except SolverError:  # the parts that it concerned are still open, and are reported as undecided
             pass
@@ -167,8 +168,7 @@ def _progress_bar(settings: Settings) -> Any:
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (interactive if settings.progress == "auto" else settings.progress):
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets, tqdm says so and falls back on text
+    with ignoring(Warning, "tqdm|qpanel"):  # without ipywidgets, tqdm says so and falls back on text
         from tqdm.auto import tqdm
     return tqdm(
         desc="Searching",

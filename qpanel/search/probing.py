@@ -8,6 +8,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from qpanel._typing import Bools, Floats
 from qpanel.criteria.checks import Check, Effort, Window
+from qpanel.programs import solvers
 from qpanel.sets.polyhedron import Polyhedron
 
 _LARGE = 600  # residuals; a failure in such a cell is grown only when failures are sought
@@ -64,6 +65,7 @@ class Prober:
         self.habits = [Habit() for _ in checks]
         self.order = list(range(len(checks)))  # the latest to fail comes first
         self.explored = 0
+        self.solvers: set[str] = set()  # those that did some of the work
 
     def known_failure(self, point: Floats) -> Finding | None:
         for check in self.order:
@@ -86,9 +88,10 @@ class Prober:
             batch = pending[start : start + self.n_jobs]
             jobs = [(self.checks[check], point, self.habits[check], effort) for check in batch]
             outcomes = (
-                [explore(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(explore)(*job) for job in jobs)
+                [_logged(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(_logged)(*job) for job in jobs)
             )
-            for check, (finding, habit) in zip(batch, outcomes, strict=True):
+            for check, (finding, habit, names) in zip(batch, outcomes, strict=True):
+                self.solvers |= names
                 self.explored, self.habits[check] = self.explored + 1, habit
                 if finding.fits is None and effort.wanted:
                     self.order = [check, *(other for other in self.order if other != check)]
@@ -108,6 +111,11 @@ class Prober:
         return Finding(
             True, Polyhedron(np.vstack([r.normals for r in found]), np.concatenate([r.bounds for r in found]))
         )
+
+
+def _logged(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[Finding, Habit, set[str]]:
+    with solvers.recording() as names:
+        return *explore(check, point, habit, effort), names
 
 
 def explore(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[Finding, Habit]:

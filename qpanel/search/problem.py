@@ -98,6 +98,7 @@ class Settings:
     time_limit: float | None = 60
     n_jobs: int = 1
     progress: bool | str = "auto"
+    survives_interrupt: bool = True  # Ctrl-C ends the search with what it has; otherwise it ends the caller too
 
     def __post_init__(self) -> None:
         if not isinstance(self.tol, Real) or not 0 <= self.tol < 1:
@@ -106,8 +107,12 @@ class Settings:
             raise InputError(f"time_limit must be a number of seconds, or None, not {self.time_limit!r}.")
         if not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
             raise InputError(f"n_jobs must be a whole number other than 0 (-1 uses all cores), not {self.n_jobs!r}.")
-        if self.progress not in (True, False, "auto"):
+        if not isinstance(self.progress, Integral | np.bool_ | str) or self.progress not in (True, False, "auto"):
             raise InputError(f"progress must be True, False or 'auto', not {self.progress!r}.")
+
+    def as_one_step(self) -> "Settings":
+        """For a search that is one of several, which must not carry on after Ctrl-C."""
+        return replace(self, survives_interrupt=False)
 
     @property
     def seconds(self) -> float:

@@ -16,7 +16,7 @@ from qpanel.data.design import Design
 from qpanel.data.partition import Purpose, choose_cells
 from qpanel.data.prediction import Predictor
 from qpanel.data.quick_cells import MOST_BINNED_RECORDS
-from qpanel.data.reading import Source
+from qpanel.data.source import Source
 from qpanel.errors import InputError
 from qpanel.search.region import Region, read_region
 from qpanel.search.target import Target

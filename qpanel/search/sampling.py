@@ -33,6 +33,8 @@ class Sampler:
         except TimeoutError:
             self.stopped = "time"
         except KeyboardInterrupt:
+            if not self.settings.survives_interrupt:
+                raise
             self.stopped = "interrupt"
         k = self.space.dimension
         hulls = [_enclose(run) for run in self.runs] if k == 1 or not self.runs else [_enclose(np.vstack(self.runs))]

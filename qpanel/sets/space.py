@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats, Ints
-from qpanel.errors import InputError, suggest
+from qpanel.errors import InputError, brief, suggest
 from qpanel.sets.objective import PLAIN, Objective
 
 Coefficients: TypeAlias = float | Sequence[float] | Floats | Mapping[str, float] | pd.Series
@@ -100,6 +100,8 @@ class Space:
     def locate(self, b: Coefficients) -> Floats:
         """The point at which the user's coefficients are `b`."""
         values = self._vector(b, "b", default=None) / self.units
+        if np.abs(values).max() > 1e100:
+            raise InputError("b holds a coefficient too large to compute with.")
         loadings = self.gauge_columns
         if (values[loadings] <= 0).any():
             raise InputError(f"The loading r must be above zero, not {values[loadings].min():g} (Section 8.8).")
@@ -110,7 +112,7 @@ class Space:
     def resolve(self, name: str) -> list[int]:
         """The coefficients that `name` stands for: one, or a block of the loading model."""
         if not isinstance(name, str):
-            raise InputError(f"Name each coefficient by itself, as in project('b1', 'b2'), not as {name!r}.")
+            raise InputError(f"Name each coefficient by itself, as in project('b1', 'b2'), not as {brief(name)}.")
         if name in self.names:
             return [self.names.index(name)]
         if name in self.blocks:
@@ -138,8 +140,8 @@ class Space:
             values = [given.get(j, math.nan if default is None else default) for j in range(self.dimension)]
         try:
             vector = np.atleast_1d(np.array(values, dtype=float))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{expected}; got {values!r}.") from error
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"{expected}; got {brief(values)}.") from error
         if vector.shape != (self.dimension,) or not np.isfinite(vector).all():
             raise InputError(f"{expected}; got {vector.tolist()}.")
         return vector

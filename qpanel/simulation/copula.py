@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from qpanel import arguments, limits
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import quantile_level
 from qpanel.errors import InputError
@@ -17,6 +18,7 @@ _REGRESSORS: dict[str, Callable[[Floats], Floats]] = {
     "gaussian": ndtri,
 }
 _MOST_POINTS = 4096
+_MOST_ROWS = 10_000_000
 
 
 def copula(
@@ -45,13 +47,21 @@ def copula(
     also get the support's corners). Samples are continuous,
     or with `finite=True` come from that law.
     """
-    q, slopes = quantile_level(q), np.atleast_1d(np.array(beta, dtype=float))
-    if regressors not in _REGRESSORS:
-        raise InputError(f"regressors must be one of {list(_REGRESSORS)}, not {regressors!r}.")
-    if periods < 2 or not -1 < correlation < 1 or not sigma > 0 or effect_spread < 0 or min(levels, paths) < 1:
+    q, slopes = quantile_level(q), arguments.numbers(beta, "beta").ravel()
+    arguments.choice(regressors, "regressors", _REGRESSORS)
+    arguments.flag(finite, "finite")
+    arguments.numbers(scales, "scales")
+    for name, value in {"correlation": correlation, "sigma": sigma, "effect_spread": effect_spread}.items():
+        arguments.number(value, name)
+    periods = arguments.whole_number(periods, "periods", 2, limits.MAX_PERIODS_PER_UNIT)
+    levels = arguments.whole_number(levels, "levels", 1, _MOST_POINTS)
+    points, paths = (
+        arguments.whole_number(count, name, 1, _MOST_ROWS) for name, count in (("points", points), ("paths", paths))
+    )
+    if not -1 < correlation < 1 or not sigma > 0 or effect_spread < 0:
         raise InputError(
-            "The design needs two or more periods, a correlation strictly between -1 and 1, a positive sigma, "
-            "an effect_spread of 0 or more, and levels and paths of 1 or more."
+            "The design needs a correlation strictly between -1 and 1, a positive sigma "
+            "and an effect_spread of 0 or more."
         )
     shape, transform = (periods, len(slopes)), _REGRESSORS[regressors]
     if np.shape(scales) not in ((), shape[1:], shape, (periods, 1)):

@@ -7,6 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
+from qpanel import limits
 from qpanel._typing import Floats
 from qpanel.errors import InputError
 from qpanel.model import PanelQuantileModel
@@ -41,8 +42,8 @@ class Example:
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         """`n` independent units."""
-        if not isinstance(n, Integral) or n < 1:
-            raise InputError(f"n is the number of units, 1 or more, not {n!r}.")
+        if not isinstance(n, Integral) or isinstance(n, bool) or not 1 <= n <= limits.MAX_DESIGN_ENTRIES:
+            raise InputError(f"n is the number of units, from 1 to {limits.MAX_DESIGN_ENTRIES:,}, not {n!r}.")
         if not isinstance(seed, Integral) or seed < 0:
             raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.")
         rng = np.random.default_rng(seed)

@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
+from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.criteria.base import quantile_level
 from qpanel.errors import InputError
@@ -70,14 +72,14 @@ def _uniform(count: int) -> _Margin:
 
 def _normal(count: int, tails: float) -> _Margin:
     _check_nodes(count)
-    if not 0 < tails <= 12:
+    if not 0 < arguments.number(tails, "tails") <= 12:
         raise InputError(f"tails is where the Gaussian law stops, above 0 and at most 12, not {tails!r}.")
     nodes = np.linspace(-tails, tails, count)
     return _Margin(nodes, np.exp(-(nodes**2) / 2), lambda rng, shape: rng.normal(size=shape))
 
 
 def _check_nodes(count: int) -> None:
-    if count not in range(2, 26):
+    if not isinstance(count, Integral) or count not in range(2, 26):
         raise InputError(f"nodes must be a whole number from 2 to 25, as the law has nodes**4 paths, not {count!r}.")
 
 
@@ -92,8 +94,8 @@ def _two_regressors(
     name: str, first: _Margin, second: _Margin, q: float, sigma: float, beta: Sequence[float]
 ) -> Example:
     """Two periods with one error, `-sigma` with probability `q` and otherwise `sigma`."""
-    q, slopes = quantile_level(q), np.array(beta, dtype=float)
-    if slopes.shape != (2,) or not sigma > 0:
+    q, slopes = quantile_level(q), arguments.numbers(beta, "beta")
+    if slopes.shape != (2,) or not arguments.number(sigma, "sigma") > 0:
         raise InputError(f"This example needs two slopes and a positive sigma, not beta={beta!r} and sigma={sigma!r}.")
 
     def atoms() -> Atoms:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qpanel import arguments
+from qpanel.criteria.base import quantile_level
 from qpanel.criteria.loading import LoadingDual
 from qpanel.errors import InputError
 from qpanel.simulation.design import Example
@@ -26,15 +28,20 @@ def loading(
     draws the same one of the three points in all periods, and otherwise draws them independently. `beta` is
     `(b0, b1, r)`, by default `(1, 1.5, 1.25)` above the median and `(1, 0.5, 0.75)` below it.
     """
-    q = LoadingDual().levels(q)[1]
+    q, b0 = LoadingDual().levels(quantile_level(q))[1], arguments.number(b0, "b0")
+    periods, effects = (
+        arguments.whole_number(periods, "periods", 2, 6),
+        arguments.numbers(effects, "effects").ravel().tolist(),
+    )
     side = 1 if q > 0.5 else -1
-    b1, r = b0 + side / 2 if b1 is None else b1, 1 + side / 4 if r is None else r
+    b1 = b0 + side / 2 if b1 is None else arguments.number(b1, "b1")
+    r = 1 + side / 4 if r is None else arguments.number(r, "r")
     if r <= 0 or any(side * (x * (b1 - b0) + (r - 1) * effect) < 0 for x in (0, 1) for effect in effects):
         raise InputError(
             f"With b0={b0:g}, b1={b1:g} and r={r:g} the two quantiles cross, or r is not positive. Move b1 or r."
         )
-    if periods not in range(2, 7) or not 0 <= persistence <= 1:
-        raise InputError("The design needs 2 to 6 periods and a persistence from 0 to 1.")
+    if not 0 <= arguments.number(persistence, "persistence") <= 1:
+        raise InputError("The design needs a persistence from 0 to 1.")
     masses = np.array([0.5, abs(q - 0.5), min(q, 1 - q)])
     draws = np.array(list(itertools.product(range(3), repeat=periods)))
     shares = (1 - persistence) * masses[draws].prod(axis=1) + persistence * masses[draws[:, 0]] * (

@@ -2,7 +2,6 @@
 
 import itertools
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from qpanel.criteria.loading import LoadingDual
 from qpanel.criteria.pairwise import Pairwise
 from qpanel.criteria.sieve import Sieve
 from qpanel.data.cells import Cells
-from qpanel.errors import QPanelWarning
+from qpanel.errors import QPanelWarning, ignoring
+from qpanel.model import PanelQuantileModel
 from qpanel.programs.scores import Law
 from qpanel.programs.solvers import Program, solutions
 from qpanel.results.evaluation import CASCADE
@@ -31,19 +31,26 @@ _PLANE_POINTS = 2000
 
 def measure(task: Task) -> Rows:
     """The rows that one design adds to each table. Nothing is random, so no worker needs a seed."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", QPanelWarning)  # each row has its status instead
+    with ignoring(QPanelWarning):  # each row has its status instead
         tables = {"approximation": _approximation, "loading": _loading}.get(task.sequence, _baseline)(task)
     law = "finite" if task.sequence in ("finite", "loading") else "finite approximation"
     labels = {"sequence": task.sequence, "variant": task.variant, "periods": task.periods, "law": law}
     return {name: [labels | row for row in rows] for name, rows in tables.items()}
 
 
+def _fit(model: PanelQuantileModel, q: float = 0.5, **keywords: Any) -> SetResult:
+    """A fit that Ctrl-C ends for good, so that a half-done design is not stored as finished."""
+    result = model.fit(q, **keywords)
+    if result._interrupted:
+        raise KeyboardInterrupt
+    return result
+
+
 def _baseline(task: Task) -> Rows:
     example = copula(task.periods, **task.arguments)
     model = example.model()
     fits = {
-        name: model.fit(example.q, criterion=criterion, tol=0.005, time_limit=task.time_limit, progress=False)
+        name: _fit(model, example.q, criterion=criterion, tol=0.005, time_limit=task.time_limit, progress=False)
         for name, criterion in {**CASCADE, "sharp": FiniteDual()}.items()
     }
     diagnostics = model.diagnostics()
@@ -184,10 +191,10 @@ def _approximation(task: Task) -> Rows:
     example = copula(2, regressors="uniform", levels=1, paths=task.arguments["paths"])
     model = example.model()
     criterion = Sieve(step) if task.variant == "sieve" else Pairwise()
-    result = model.fit(
-        criterion=criterion, cells=Cells(bins=2**step), tol=0.005, time_limit=task.time_limit, progress=False
+    result = _fit(
+        model, criterion=criterion, cells=Cells(bins=2**step), tol=0.005, time_limit=task.time_limit, progress=False
     )
-    sharp = model.fit().bounds().iloc[0]
+    sharp = _fit(model).bounds().iloc[0]
     return {
         "approximations": [
             {"step": step, **row, "sharp_width": sharp["upper"] - sharp["lower"]} for row in _describe(result, example)
@@ -197,8 +204,8 @@ def _approximation(task: Task) -> Rows:
 
 def _loading(task: Task) -> Rows:
     example = loading(**task.arguments)
-    result = example.model().fit(
-        example.q, criterion=LoadingDual(), tol=0.005, time_limit=task.time_limit, progress=False
+    result = _fit(
+        example.model(), example.q, criterion=LoadingDual(), tol=0.005, time_limit=task.time_limit, progress=False
     )
     alone = result.compare_single_quantiles().tidy().set_index("coefficient")[["alone_lower", "alone_upper"]]
     table = result.bounds().assign(truth=example.beta, status=result.status).join(alone)

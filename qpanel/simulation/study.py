@@ -9,6 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
+from qpanel import arguments
 from qpanel.errors import InputError, suggest
 from qpanel.results.saving import write_whole
 from qpanel.simulation.figures import write_figures
@@ -30,7 +31,14 @@ def run_study(
     `joblib.parallel_config(backend="dask")` the designs run on that cluster. `sequences` and `periods` choose a
     part of the study.
     """
+    folder, quick = arguments.path(folder, "folder"), arguments.flag(quick, "quick")
     tasks = plan(quick)
+    if arguments.whole_number(n_jobs, "n_jobs", -1000, 1000) == 0:
+        raise InputError("n_jobs must be a whole number other than 0; -1 uses all cores.")
+    if sequences is not None and not (isinstance(sequences, list | tuple) and not sequences):
+        sequences = [str(name) for name in arguments.as_list(sequences, "sequences")]
+    if periods is not None:
+        periods = arguments.numbers(arguments.as_list(periods, "periods"), "periods").ravel().tolist()
     known = list(dict.fromkeys(task.sequence for task in tasks))
     for name in sequences or []:
         if name not in known:
@@ -42,8 +50,11 @@ def run_study(
         raise InputError(
             f"No design has periods={periods!r}. Choose from {sorted({task.periods for task in plan(quick)})}."
         )
-    store = Path(folder) / "designs"
-    store.mkdir(parents=True, exist_ok=True)
+    store = folder / "designs"
+    try:
+        store.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"The folder {str(folder)!r} cannot be made: {error.strerror}.") from error
     results = {task.file_name: _finished(store / task.file_name) for task in tasks}
     # The slowest go first, so that no worker is left alone at the end.
     waiting = sorted(
@@ -63,8 +74,8 @@ def run_study(
             tables.setdefault(name, []).extend(part)
     frames = {name: pd.DataFrame(rows) for name, rows in tables.items()}
     for name, frame in frames.items():
-        write_whole(Path(folder) / f"{name}.csv", frame.to_csv(index=False))
-    write_figures(frames, Path(folder))
+        write_whole(folder / f"{name}.csv", frame.to_csv(index=False, lineterminator="\n"))
+    write_figures(frames, folder)
     return frames
 
 

@@ -1,6 +1,7 @@
 """The histogram and the sieve."""
 
 import itertools
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -51,15 +52,50 @@ def test_regressor_cells_share_knots_and_one_normalisation():
 @pytest.mark.parametrize("periods", [2, 3])
 @pytest.mark.parametrize("center", [True, False])
 def test_the_histograms_set_is_its_zero_set(periods, center):
-    rng = np.random.default_rng(periods + 10)
+    rng, decisions = np.random.default_rng(periods + 10), set()
     for _ in range(2):
-        (path,) = random_law(rng, periods, outcomes=5)
+        (path,) = random_law(rng, periods, outcomes=5, fits=True)
         projection = law_model([path]).fit(criterion=qp.Histogram(3, 0.1, 2, center), tol=0).project("b1")
         x = np.ravel(path["x"]) - center * np.mean(path["x"])
-        for b in np.r_[rng.uniform(-8, 8, 25), -500, 500]:
+        for b in np.r_[rng.uniform(-8, 8, 25), 0, -500, 500]:
             fits = literal.feasible(literal.bin_labels(np.array(path["y"]) - b * x, 3, 0.1, 2), path["w"], 0.5)
-            assert covers(projection.intervals if fits else [(-np.inf, np.inf)], [(b, b)])
-            assert fits or not covers(projection.inside, [(b, b)])
+            assert covers(projection.intervals, [(b, b)]) == covers(projection.inside, [(b, b)]) == fits
+            decisions.add(fits)
+    assert decisions == {True, False}
+
+
+@pytest.mark.parametrize("center", [True, False])
+def test_points_on_a_bins_edge_are_kept_live_and_loaded(center, tmp_path):
+    """Zeros and twos lie exactly on the edges -2, 0 and 2, where a point of the set can be alone."""
+    rng, alone = np.random.default_rng(0), {"x": [[0], [2], [2]], "y": [[0, 0, 0]], "w": [1]}
+    for path in [alone, *(random_law(rng, 2 + i % 3, outcomes=1 + i % 2, spread=1)[0] for i in range(3))]:
+        path["y"] = (2 * np.array(path["y"])).tolist()
+        result = law_model([path]).fit(criterion=qp.Histogram(2, 0, 2, center), tol=0)
+        result.save(tmp_path / "set.json")
+        loaded, x = qp.load(tmp_path / "set.json"), [Fraction(value) for (value,) in path["x"]]
+        x = [value - center * sum(x) / len(x) for value in x]
+        ties = [
+            (y - edge) / slope
+            for row in path["y"]
+            for y, slope in zip(row, x, strict=True)
+            if slope
+            for edge in (-2, 0, 2)
+        ]
+        for b in literal.faces_of_line(ties):
+            labels = [
+                [sum(y - b * slope >= edge for edge in (-2, 0, 2)) for y, slope in zip(row, x, strict=True)]
+                for row in path["y"]
+            ]
+            drawn = covers(result.project("b1").intervals, [(float(b), float(b))], tolerance=1e-11)
+            assert literal.feasible(labels, path["w"], 0.5) == drawn == result.contains([b]) == loaded.contains([b])
+
+
+def test_a_sieve_reports_its_supports_its_method_and_its_solvers_accuracy():
+    result = case_model("crossing is not sharp").fit(criterion=qp.Sieve(1, center=False), region={"x1": 2})
+    z = np.array(literal.residuals(CASES["crossing is not sharp"]["law"][0], [2]), dtype=float)
+    text = " ".join(result.summary().notes)
+    assert f"at the coefficients (2): [{z.min():g}, {z.max():g}]" in text
+    assert "Method: branch and bound" in text and "1e-10 in CLARABEL" in text
 
 
 @pytest.mark.parametrize("kind", [qp.Histogram, qp.Sieve])

@@ -47,6 +47,24 @@ def test_values_equal_the_literal_program_with_and_without_the_order_reduction(t
     assert False in decisions and (True in decisions or len(targets) > 1)
 
 
+@pytest.mark.parametrize("targets", [[0.25], [0.75], [0.9, 0.3]], ids=str)
+def test_the_order_reduction_keeps_the_effects_that_a_fit_needs(targets):
+    """Around each effect, mass sits at the three quantiles of the model and beyond them."""
+    slopes = {0.1: (-1, 0.25), 0.25: (0, 0.5), 0.3: (0, 0.5), 0.5: (1, 1), 0.75: (2, 2), 0.9: (2, 2), 1: (3, 4)}
+    levels = sorted([0.1, 0.5, 1, *targets])
+    outcomes = [[slopes[q][0] * x + slopes[q][1] * effect for x in (0, 1)] for effect in (4, 8) for q in levels]
+    path = {"x": [[0], [1]], "y": outcomes, "w": np.diff(levels, prepend=0).round(2).tolist() * 2}
+    b = [1, *(value for q in targets for value in slopes[q])]
+    assert literal.feasible(*stacked(path, b, targets))
+    assert law_model([path]).evaluate(b, targets, criterion=qp.LoadingDual(order_reduction=True)).feasible
+
+
+def test_an_empty_fit_blames_the_users_region():
+    region = {"b0": 1, "b1": 1.5, "r": (3, 4)}
+    text = " ".join(case_model("loading").fit(0.75, criterion=qp.LoadingDual(), region=region).summary().notes)
+    assert "cause is the region" in text and "does not satisfy" not in text
+
+
 @pytest.mark.parametrize(
     ("base", "test"),
     [

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import brentq
+from scipy.stats import binom
 
 import qpanel as qp
 from tests import literal
@@ -19,7 +20,15 @@ def test_coverage_at_the_ends(design, n, q):
     found = coverage.experiment(design, n, q, 100, coverage.half_width(design, q), widths=1).set_index("method")
     assert found.loc["finite-sample", "coverage"] >= 0.95
     assert found.loc["bootstrap", "coverage"] >= 0.93
-    assert (found["test_size"] <= 0.07).all()
+
+
+def test_the_specification_test_keeps_its_size_where_noise_empties_the_set():
+    """The region is an end of the true set, which most samples exclude."""
+    pvalues = []
+    for seed in range(60):
+        result = coverage.draw("two points", 200, 0.5, seed).fit(region={"x": 2})
+        pvalues.append(result.specification_test().pvalue)
+    assert np.mean(np.array(pvalues) < 1) > 0.5 and np.sum(np.array(pvalues) <= 0.05) <= binom.ppf(0.99, 60, 0.05)
 
 
 @pytest.mark.parametrize("q", [0.5, 0.3])

@@ -1,8 +1,10 @@
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import qpanel as qp
+from qpanel.results.certificate import Certificate
 from tests import literal
 from tests.helpers import CASES, case_model, normal_panel, sample_model
 
@@ -47,6 +49,29 @@ def test_tampered_multipliers_fail(criterion, tamper):
     assert found.verify()
     found.multipliers = tamper(found.multipliers)
     assert not found.verify()
+
+
+@pytest.mark.parametrize("criterion", CRITERIA, ids=repr)
+def test_an_exclusion_must_clear_its_reported_margin(criterion):
+    found = certificate(2, criterion)
+    assert 0 < found.margin < -found.value and "margin" in repr(found)
+    scaled = certificate(2, criterion)
+    scaled.multipliers[["weak", "strict"]] *= 1e-9
+    scaled.value *= 1e-9
+    assert not scaled.verify()
+
+
+@pytest.mark.parametrize(("excess", "excludes"), [(1e-12, False), (1e-6, True)])
+def test_a_score_within_the_margin_excludes_nothing(excess, excludes):
+    """A crossing inequality at the median: a unit scores -1/4 if it crosses and 1/4 if not. Half the units cross."""
+    residuals = pd.DataFrame(
+        {"unit": ["a", "a", "b", "b"], "coordinate": ["1", "2"] * 2, "level": 0.5, "residual": [0.0, 1, 0, 0]}
+    ).assign(weight=np.repeat([0.5 + excess, 0.5 - excess], 2))
+    multipliers = pd.DataFrame(
+        {"anchor": [0.0, 0, 1, 1], "coordinate": ["1", "2"] * 2, "weak": [0, 0.5, 0, 0], "strict": [0, 0, 0.5, 0]}
+    )
+    value = 0.25 * (residuals["weight"][2] - residuals["weight"][0])
+    assert Certificate(residuals, 0.0, multipliers=multipliers, value=value).verify() == excludes
 
 
 def test_the_multipliers_score_as_the_paper_says_and_need_no_solver(monkeypatch):

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import pickle
@@ -95,6 +96,48 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(qp.QPanelError, match="No space"):
         FITS["diamond"]().save(path)
     assert path.read_text() == "precious" and os.listdir(tmp_path) == ["set.json"]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_the_permissions_and_takes_a_long_name(mode, tmp_path):
+    path = tmp_path / ("x" * 250 + ".json")
+    path.touch()
+    path.chmod(mode)
+    FITS["diamond"]().save(path)
+    assert path.stat().st_mode & 0o777 == mode and not qp.load(path).is_empty
+
+
+def fields(node, path=()):
+    """The path of every field, and of the first item of every list."""
+    items = node.items() if isinstance(node, dict) else enumerate(node[:1]) if isinstance(node, list) else []
+    for key, value in items:
+        yield (*path, key)
+        yield from fields(value, (*path, key))
+
+
+@pytest.mark.parametrize("name", ["sample", "empty"])
+def test_a_field_of_the_wrong_type_is_refused_or_harmless(name, tmp_path):
+    path, refused = tmp_path / "set.json", 0
+    quietly(FITS[name]).save(path)
+    text, parts = path.read_text(), ("set", "confidence", "conflict", "curves")
+    for *parents, last in fields({part: json.loads(text)[part] for part in parts}):
+        for wrong in (None, "text", -7.5, [], {"a": [1]}):
+            node = document = json.loads(text)
+            for key in parents:
+                node = node[key]
+            if type(node[last]) is type(wrong):
+                continue
+            node[last] = wrong
+            body = json.dumps({part: document[part] for part in parts}, sort_keys=True)
+            path.write_text(json.dumps({**document, "checksum": hashlib.sha256(body.encode()).hexdigest()}))
+            try:
+                loaded = qp.load(path)
+            except qp.QPanelError:
+                refused += 1
+            else:
+                assert str(loaded.summary()) and len(loaded.tidy()) == len(loaded.param_names)
+    assert refused > 400
 
 
 def test_files_of_version_1_open():
