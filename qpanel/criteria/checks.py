@@ -92,7 +92,7 @@ class Effort:
 
     slack: float = 0.0
     deadline: float = math.inf
-    budget: int = limits.MAX_PROGRAM_ENTRIES
+    budget: int = field(default_factory=limits.largest_program)
     wanted: bool | None = None  # the only answer that is of use, if there is one
 
 
@@ -242,7 +242,7 @@ def _small_delta(
 def coupling_proof(stack: Stack, law: Law, coupling: Coupling, anchors: Floats, fits: bool, solver: str) -> Proof:
     if not fits and coupling.first.size <= 3000 and coupling.entries <= _OPTIMAL_PROOF_ENTRIES:
         return Proof(stack, law, Steps(anchors, law.tolerance), multipliers=coupling.delta(solver)[1])
-    verdict = coupling.decide(0.0, solver, math.inf, limits.MAX_PROGRAM_ENTRIES)
+    verdict = coupling.decide(0.0, solver, math.inf, limits.largest_program())
     if fits and verdict.fits(0.0) and verdict.table is not None:
         units, positions, mass = verdict.table
         return Proof(stack, law, None, table=(units, anchors[positions.astype(int)], mass))

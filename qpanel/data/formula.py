@@ -105,13 +105,16 @@ class Equation:
         raise InputError(f"The outcome {name} must be one column of numbers.")
 
 
-def refuse_large_design(rows: int, coefficients: int, cause: str) -> None:
+def refuse_large_design(rows: int, regressors: int, cause: str, time_effects: int = 0) -> None:
     """Refuse a design matrix past the stated limits."""
+    coefficients = regressors + time_effects
     if coefficients > limits.MAX_COEFFICIENTS or rows * coefficients > limits.MAX_DESIGN_ENTRIES:
         raise InputError(
             f"The model has {coefficients:,} coefficients on {rows:,} rows; the limits are "
             f"{limits.MAX_COEFFICIENTS} coefficients and {limits.MAX_DESIGN_ENTRIES:,} entries. {cause}"
         )
+    bytes_a_row = regressors * limits.BYTES_A_REGRESSOR_ENTRY + time_effects * limits.BYTES_A_TIME_EFFECT_ENTRY
+    limits.refuse_past_memory(rows * bytes_a_row, f"A fit of {coefficients:,} coefficients on {rows:,} rows", cause)
 
 
 def _escaped(text: str) -> str:

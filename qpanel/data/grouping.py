@@ -32,11 +32,12 @@ class Grouping:
 def refuse_many_pairs(blocks: list[Ints]) -> None:
     """Refuse to list more pairs of periods than the stated limit."""
     pairs = sum(len(rows) * math.comb(rows.shape[1], 2) for rows in blocks)
+    remedy = "Keep fewer periods. A sample can also use the default criterion or Shortfall(), which list no pairs."
     if pairs > limits.MAX_PERIOD_PAIRS:
         raise InputError(
-            f"The units have {pairs:,} pairs of periods in all; the limit is {limits.MAX_PERIOD_PAIRS:,}. Keep fewer "
-            "periods. A sample can also use the default criterion or Shortfall(), which do not list the pairs."
+            f"The units have {pairs:,} pairs of periods in all; the limit is {limits.MAX_PERIOD_PAIRS:,}. {remedy}"
         )
+    limits.refuse_past_memory(pairs * limits.BYTES_A_PERIOD_PAIR, f"Listing {pairs:,} pairs of periods", remedy)
 
 
 class Grouper:

@@ -173,7 +173,7 @@ def _with_time_effects(regressors: pd.DataFrame, period: Ints, n_dummies: int, t
     if width + n_dummies == 0:
         raise InputError("The model has no regressor. Name at least one, or add TimeEffects.")
     cause = f"{n_dummies:,} are time effects: coarsen {time!r} or leave them out." if n_dummies else "Use fewer."
-    refuse_large_design(len(period), width + n_dummies, cause)
+    refuse_large_design(len(period), width, cause, time_effects=n_dummies)
     x = np.zeros((len(period), width + n_dummies))
     for j in range(width):
         x[:, j] = regressors.iloc[:, j]

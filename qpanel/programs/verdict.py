@@ -69,3 +69,4 @@ def refuse_large_program(entries: float, what: str, remedy: str) -> None:
             f"{what} needs a linear program with about {entries:,.0f} entries; the limit is "
             f"{limits.MAX_PROGRAM_ENTRIES:,}. {remedy}"
         )
+    limits.refuse_past_memory(entries * limits.BYTES_A_PROGRAM_ENTRY, what, remedy)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qpanel import limits
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.checks import Effort
 from qpanel.criteria.screens import Box, half_spaces
@@ -19,7 +20,7 @@ from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import FLAT, Polyhedron
 
 _FIRST_BUDGET = 150_000
-_LAST_BUDGET = 2_400_000  # entries of one program; keeps the solver within about 1.5 GB
+_LAST_BUDGET = 2_400_000  # entries of one program; a larger one takes minutes
 _NEAR = 4.0  # in standard units; beyond it, varying coefficients are searched by direction
 _FURTHEST = 1e5
 
@@ -68,9 +69,9 @@ class Tree:
 
     def spend_more(self) -> bool:
         """Allow larger programs, unless the largest are allowed already."""
-        budget = self.effort.budget
-        self.effort = replace(self.effort, budget=min(4 * budget, _LAST_BUDGET))
-        return budget < _LAST_BUDGET
+        budget, last = self.effort.budget, min(_LAST_BUDGET, limits.largest_program())
+        self.effort = replace(self.effort, budget=min(4 * budget, last))
+        return budget < last
 
     def middle(self) -> Floats:
         """A first point to try: loadings as near one as allowed, and otherwise the middle of what is open."""

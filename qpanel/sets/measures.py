@@ -1,5 +1,6 @@
 """Volume, diameter and distance of a bracket's outer set, in the user's coefficients."""
 
+import itertools
 import math
 
 import numpy as np
@@ -16,6 +17,11 @@ from qpanel.sets.space import Space
 
 _MAX_VOLUME_DIMENSION = 6
 _MAX_VERTEX_DIMENSION = 10
+_MOST_VERTICES = 25_000  # of one piece; Qhull takes about two seconds for so many in ten dimensions
+_MOST_STEPS = 50  # for one piece; a nearly round one would need all of its faces
+_FACES_A_STEP = 2  # more would save steps, but add vertices that never matter
+_BLOCK = 100  # points whose distances to all others are held at once
+_ROUNDING = 1e-10  # in standard units
 
 
 def volume(bracket: Bracket) -> float:
@@ -45,12 +51,55 @@ def diameter(bracket: Bracket) -> float:
         return math.inf
     if _too_many(bracket.space, _MAX_VERTEX_DIMENSION, "diameter"):
         return math.nan
-    corners = bracket.space.report(np.vstack([piece.vertices for piece in bracket.outer]))
+    pieces, space = bracket.outer, bracket.space
+    # A piece with many faces has too many vertices to list, so its faces are added only where the diameter ends.
+    hulls = [_bounding_box(piece) if _has_many_vertices(piece) else piece for piece in pieces]
+    for step in itertools.count():
+        corners = np.vstack([hull.vertices for hull in hulls])
+        owners = np.repeat(np.arange(len(hulls)), [len(hull.vertices) for hull in hulls])
+        length, ends = _furthest_pair(space.report(corners))
+        outside = [
+            end
+            for end in ends
+            if hulls[owners[end]] is not pieces[owners[end]] and pieces[owners[end]].depth(corners[end]) < -_ROUNDING
+        ]
+        if not outside:
+            return length
+        if len(hulls[owners[outside[0]]].vertices) > _MOST_VERTICES or step == _MOST_STEPS * len(pieces):
+            break
+        for end in outside:
+            piece = pieces[owners[end]]
+            worst = np.argsort(piece.bounds - piece.normals @ corners[end])[:_FACES_A_STEP]
+            hulls[owners[end]] = (hulls[owners[end]] & Polyhedron(piece.normals[worst], piece.bounds[worst])).merged()
+    warn(f"The set has too many vertices for its diameter, which is at most {length:.4g}. Use bounds() instead.")
+    return math.nan
+
+
+def _has_many_vertices(piece: Polyhedron) -> bool:
+    """Whether the upper bound theorem, roughly, allows more than can be listed."""
+    return math.comb(len(piece.bounds), piece.dimension // 2) > _MOST_VERTICES
+
+
+def _bounding_box(piece: Polyhedron) -> Polyhedron:
+    return Polyhedron.between(np.eye(piece.dimension), *piece.extent(np.arange(piece.dimension)))
+
+
+def _furthest_pair(points: Floats) -> tuple[float, tuple[int, int]]:
+    """The greatest distance between two of the points, and their positions."""
     # Two points are no further apart than the sum of their distances from the middle, which rules out most.
-    radii = np.linalg.norm(corners - (corners.min(axis=0) + corners.max(axis=0)) / 2, axis=1)
-    reached = cdist(corners[np.argsort(-radii)[:50]], corners).max()
-    corners = corners[radii + radii.max() >= reached * (1 - 1e-12)]
-    return float(max(cdist(corners[start : start + 500], corners).max() for start in range(0, len(corners), 500)))
+    radii = np.linalg.norm(points - (points.min(axis=0) + points.max(axis=0)) / 2, axis=1)
+    order = np.argsort(-radii)
+    length, ends = 0.0, (0, 0)
+    for start in range(0, len(order), _BLOCK):
+        block = order[start : start + _BLOCK]
+        others = order[start:][radii[order[start:]] + radii[block[0]] >= length]
+        if not len(others):
+            break
+        distances = cdist(points[block], points[others])
+        row, column = np.unravel_index(distances.argmax(), distances.shape)
+        if distances[row, column] > length:
+            length, ends = float(distances[row, column]), (int(block[row]), int(others[column]))
+    return length, ends
 
 
 def distance(bracket: Bracket, point: Floats) -> float:
