@@ -52,6 +52,9 @@ class PanelQuantileModel:
     condition_on
         Time-invariant traits, discrete or continuous, that may explain the effect and so narrow the bounds.
         They must not be computed from outcomes.
+    cluster
+        Groups of units that may be dependent, such as states: column names, or values with one entry a row or a
+        unit. The cells' sizes, the folds and every interval then go by cluster.
     population
         The weighted rows are the law itself: cells are exact paths, and there are no confidence sets.
     exogeneity
@@ -71,6 +74,7 @@ class PanelQuantileModel:
         time_effects: bool = False,
         weights: Hashable | None = None,
         condition_on: Groups | None = None,
+        cluster: Groups | None = None,
         population: bool = False,
         exogeneity: str = "strict",
         missing: str = "drop",
@@ -92,6 +96,10 @@ class PanelQuantileModel:
             missing=missing,
             population=population,
         )
+        if cluster is not None:
+            if population:
+                raise InputError("A population law has no sampling noise, so it has no clusters. Leave out cluster=.")
+            panel = replace(panel, clusters=self._source.clusters(cluster))
         self._predetermined = exogeneity == "predetermined"
         if self._predetermined and panel.order_doubt:
             raise InputError(f"Predetermined regressors need the order of time. {panel.order_doubt}")

@@ -134,8 +134,8 @@ class _Balancer:
         panel, count = self.design.panel, self.n_working
         order = np.argsort(self.unit_ranks - np.round(1e6 * sizes) * panel.n_units)
         if panel.clusters is not None:
-            by_cluster = np.argsort(panel.clusters[order], kind="stable")
-            codes = panel.clusters[order][by_cluster]
+            by_cluster = np.argsort(panel.clusters.codes[order], kind="stable")
+            codes = panel.clusters.codes[order][by_cluster]
             turn = np.empty(len(order), dtype=np.int64)
             turn[by_cluster] = np.arange(len(order)) - np.searchsorted(codes, codes)
             order = order[np.argsort(turn, kind="stable")]

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.data.design import Scale
+from qpanel.programs.closed_form import Boundary, Tariff
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,11 @@ class Stack:
     def excess(self, misfit: float) -> float:
         """The least `slack` at which a misfit is allowed."""
         return max(misfit - self.slack, 0.0) / (1 - self.slack)
+
+    @cached_property
+    def boundaries(self) -> dict[tuple[int, int, Tariff], Boundary]:
+        """Those of its large screens, which a fit and its intervals share."""
+        return {}
 
     @property
     def width(self) -> int:

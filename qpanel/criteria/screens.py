@@ -15,12 +15,13 @@ import numpy as np
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.residuals import Stack
 from qpanel.programs.binned import labelled, least_label_shifts
-from qpanel.programs.closed_form import PRICE_TOLERANCE, Order, Tariff, least_prices, least_shifts
+from qpanel.programs.closed_form import PRICE_TOLERANCE, Boundary, Order, Tariff, boundary, least_prices, least_shifts
 from qpanel.sets.objective import PLAIN
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.ties import raised
 
 TariffRule = Callable[[float, float], Tariff]
+_LARGE_CELL = 50_000  # units; from here on a screen takes a twentieth of a second or more
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,26 @@ class Screen:
             sides.append(y)
         return sides[0], sides[1]
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the screen is a half-space of prices that is worth solving only once."""
+        is_plain = self.tariff is not None and self.edges is None and not self.allowance and self.gauge == PLAIN
+        return is_plain and len(self.stack.y) >= _LARGE_CELL and not len(self.varying)
+
+    def priced(self, point: Floats) -> Order:
+        """The order of a screen with a tariff, before the shared slopes shift it."""
+        assert self.tariff is not None
+        return Order(*self.order(Box.at(point), 1), self.stack.weights, self.tariff)
+
+    @property
+    def boundary(self) -> Boundary:
+        """That of a large screen."""
+        assert self.tariff is not None
+        known, key = self.stack.boundaries, (self.first, self.second, self.tariff)
+        if key not in known:
+            known[key] = boundary(self.priced(np.zeros(len(self.normal))), self.stack.scale.tolerance)
+        return known[key]
+
     def shift(self, point: Floats) -> float:
         """How far the shared slopes lower the second residual against the first."""
         return float(self.normal @ point / (1.0 if self.gauge == PLAIN else point[self.gauge]))
@@ -112,6 +133,8 @@ def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int 
         first, second = screen.order(box, favour)
         if screen.tariff is None:
             shifts[position] = second.min() - first.max()
+        elif screen.is_large and not slack[position]:
+            shifts[position] = screen.boundary.shift
         elif screen.edges is None:
             priced[position] = Order(first, second, screen.stack.weights, screen.tariff)
         elif box.divisor is None:  # bins notice a change of scale, so they say nothing about a far cone

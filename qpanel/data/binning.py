@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from qpanel._typing import Floats, Ints
 
@@ -12,7 +13,7 @@ class Bin:
     """Positions of some units, and the two halves into which they split, if they do."""
 
     members: Ints
-    size: float  # the number of equally weighted units that would be as precise
+    size: float  # the number of independent, equally weighted units that it counts as
     halves: tuple["Bin", ...] = ()
 
     def leaves(self, min_size: int) -> list[Ints]:
@@ -24,26 +25,39 @@ class Bin:
         return [leaf for half in self.halves for leaf in half.leaves(min_size)]
 
 
-def halve(
-    members: Ints, ranks: Ints, weights: Floats, depth: int, min_size: int, effective: bool, turn: int = 0
-) -> Bin:
-    """Split at the weighted median of one column of `ranks`, taking the columns in turn.
+@dataclass(frozen=True, eq=False)
+class Splitter:
+    """Splits records at the weighted median of one column of `ranks`, taking the columns in turn.
 
     Only ranks enter, so the bins depend neither on units of measurement nor on outliers, and tied
     values are never parted. Without `effective`, sizes are plain counts.
     """
-    n_columns, own = ranks.shape[1], weights[members]
-    size = round(own.sum() ** 2 / (own @ own), 6) if effective else len(members)
-    if depth > 0 and len(members) >= 2 * min_size:
-        for column in (turn + np.arange(n_columns)) % max(n_columns, 1):
-            _, codes, counts = np.unique(ranks[members, column], return_inverse=True, return_counts=True)
-            mass, below = np.cumsum(np.bincount(codes, own)), np.cumsum(counts)
-            allowed = np.flatnonzero((below >= min_size) & (len(members) - below >= min_size))
-            if len(allowed):
-                lower = codes <= allowed[np.abs(mass[allowed] / mass[-1] - 0.5).round(9).argmin()]
-                parts = (members[lower], members[~lower])
-                halves = tuple(
-                    halve(part, ranks, weights, depth - 1, min_size, effective, column + 1) for part in parts
-                )
-                return Bin(members, size, halves)
-    return Bin(members, size)
+
+    ranks: Ints  # (records, regressors)
+    weights: Floats  # (records,)
+    clusters: Ints | None  # (records,)
+    min_size: int
+    effective: bool
+
+    def halve(self, members: Ints, depth: int, turn: int = 0) -> Bin:
+        n_columns, own = self.ranks.shape[1], self.weights[members]
+        if depth > 0 and len(members) >= 2 * self.min_size:
+            for column in (turn + np.arange(n_columns)) % max(n_columns, 1):
+                _, codes, counts = np.unique(self.ranks[members, column], return_inverse=True, return_counts=True)
+                mass, below = np.cumsum(np.bincount(codes, own)), np.cumsum(counts)
+                allowed = np.flatnonzero((below >= self.min_size) & (len(members) - below >= self.min_size))
+                if len(allowed):
+                    lower = codes <= allowed[np.abs(mass[allowed] / mass[-1] - 0.5).round(9).argmin()]
+                    halves = (
+                        self.halve(part, depth - 1, int(column) + 1) for part in (members[lower], members[~lower])
+                    )
+                    return Bin(members, self._size(members), tuple(halves))
+        return Bin(members, self._size(members))
+
+    def _size(self, members: Ints) -> float:
+        """Kish's count of the units, `(sum w)**2 / sum w**2`, or the number of their clusters if that is less."""
+        if not self.effective:
+            return len(members)
+        own = self.weights[members]
+        size = round(own.sum() ** 2 / (own @ own), 6)
+        return size if self.clusters is None else min(size, len(pd.unique(self.clusters[members])))

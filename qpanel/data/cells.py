@@ -20,8 +20,8 @@ class Cells:
     min_size
         The fewest units that a cell may hold. The automatic size grows with the number of cells and with
         the distance of `q` from the median, so that a noisy cell rarely cuts out the true slope.
-        It counts units with uneven weights as fewer, and keeps smaller cells with a slack. A size that you
-        give counts each unit as one, and leaves smaller cells out.
+        It counts clusters, and units with uneven weights as fewer, and keeps smaller cells with a slack. A size
+        that you give counts each unit as one, and leaves smaller cells out.
     bins
         The most bins into which continuous regressors split a group of units: a power of two. Doubling it
         splits every bin that is large enough, so the sets nest. It also makes a population law use bins.

@@ -61,8 +61,8 @@ class Chooser:
     @cached_property
     def pooled(self) -> Partition:
         floor = self.fixed_size or SMALLEST_SIZE
-        # Uneven weights make a cell noisier than its count says. Plain counts are the last resort.
-        for effective in [True, False] if self.fixed_size is None and self.panel.is_weighted else [False]:
+        # Plain counts are the last resort.
+        for effective in [True, False] if self.fixed_size is None and self.panel.counts_as_fewer else [False]:
             choice = self._best_choice(Grouper(self.design, self.columns, floor, effective))
             if choice.selection:
                 return replace(self.finish(choice.selection, choice.binned), notes=choice.notes)
@@ -114,8 +114,9 @@ class Chooser:
                 while self._rank(select(groupings, size)) < target:
                     size -= 1
                 note = (
-                    f"Cells of {wanted} units would leave a coefficient unmoved, so the least size was lowered "
-                    f"to {size}. Noise is then more likely to cut out the true slope: rely on the confidence set."
+                    f"Cells of {wanted} {self.panel.independent_noun}s would leave a coefficient unmoved, so the least "
+                    f"size was lowered to {size}. Noise is then more likely to cut out the true slope: rely on the "
+                    "confidence set."
                 )
                 return size, (note,)
         return size, ()

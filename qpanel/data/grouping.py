@@ -9,8 +9,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from qpanel import limits
-from qpanel._typing import Floats, Ints
-from qpanel.data.binning import Bin, halve
+from qpanel._typing import Ints
+from qpanel.data.binning import Bin, Splitter
 from qpanel.data.design import Design
 from qpanel.data.labels import combine
 from qpanel.errors import InputError
@@ -43,8 +43,8 @@ def refuse_many_pairs(blocks: list[Ints]) -> None:
 class Grouper:
     """Builds the groupings of one design.
 
-    Bins hold `min_size` units, and groups `smallest_group` if that is given. With `effective`, uneven weights count
-    as fewer units. `blocks` are the rows to use, in the form of `Panel.rows_by_length`.
+    Bins hold `min_size` units, and groups `smallest_group` if that is given. With `effective`, uneven weights and
+    clusters count as fewer units. `blocks` are the rows to use, in the form of `Panel.rows_by_length`.
     """
 
     def __init__(
@@ -199,8 +199,12 @@ class Grouper:
         members = np.flatnonzero(counts[key] >= self.smallest_group)
         members = members[np.argsort(key[members], kind="stable")]
         groups = np.split(members, np.cumsum(counts[counts >= self.smallest_group]))[:-1]
-        weights: Floats = self.panel.weights[self.panel.unit[rows[:, 0]]]
-        matrix = np.column_stack(ranks) if ranks else np.zeros((len(rows), 0), dtype=int)
-        return Grouping(
-            kind, rows, [halve(group, matrix, weights, depth, self.min_size, self.effective) for group in groups]
+        units, clusters = self.panel.unit[rows[:, 0]], self.panel.clusters
+        splitter = Splitter(
+            ranks=np.column_stack(ranks) if ranks else np.zeros((len(rows), 0), dtype=int),
+            weights=self.panel.weights[units],
+            clusters=None if clusters is None else clusters.codes[units],
+            min_size=self.min_size,
+            effective=self.effective,
         )
+        return Grouping(kind, rows, [splitter.halve(group, depth) for group in groups])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Bools, Floats, Ints
+from qpanel.data.clusters import Clusters
 from qpanel.data.labels import combine
 from qpanel.data.traits import Trait
 
@@ -29,7 +30,7 @@ class Panel:
     entities: pd.Index
     periods: pd.Index
     traits: tuple[Trait, ...] = ()
-    clusters: Ints | None = None  # (units,) codes; `None` where every unit is its own cluster
+    clusters: Clusters | None = None  # `None` where every unit is its own cluster
     order_doubt: str = ""  # why the periods' order is a guess, with the remedy; empty when it is known
     population: bool = False
     dropped_rows: int = 0  # for missing values
@@ -72,7 +73,25 @@ class Panel:
     @property
     def cluster_codes(self) -> Ints:
         """(units,) the groups that are independent of one another."""
-        return np.arange(self.n_units) if self.clusters is None else self.clusters
+        return np.arange(self.n_units) if self.clusters is None else self.clusters.codes
+
+    @property
+    def counts_as_fewer(self) -> bool:
+        """Whether a group of units can be noisier than its count says."""
+        return self.is_weighted or self.clusters is not None
+
+    @property
+    def independent_noun(self) -> str:
+        """What a sample's size is counted in."""
+        return "unit" if self.clusters is None else "cluster"
+
+    def effective_clusters(self, units: Ints) -> float:
+        """Kish's count `(sum w)**2 / sum w**2` over the clusters of some units, where `w` is a cluster's weight."""
+        weights = self.weights[units]
+        if self.clusters is not None:
+            weights = np.bincount(self.clusters.codes[units], weights)
+        weights = weights / weights.sum()
+        return round(1 / float(weights @ weights), 6)
 
     def unit_means(self, values: Floats) -> Floats:
         """Each unit's mean of a vector or of each column."""
@@ -95,6 +114,7 @@ class Panel:
             period=self.period[keep],
             weights=self.weights[units],
             traits=tuple(trait.of_units(units) for trait in self.traits),
+            clusters=self.clusters and Clusters.of(self.clusters.name, self.clusters.codes[units]),
             names=self.names[:k],
             is_time_effect=self.is_time_effect[:k],
             entities=self.entities[units],

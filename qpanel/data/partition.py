@@ -30,6 +30,7 @@ class Purpose:
     predetermined: bool = False
     small_cells: bool = False  # the criterion can give a cell a slack of its own
     quick: bool = False  # `Shortfall` is there too, so cells that would be slow may be left out
+    inner_bins: bool = False  # keep quick bins that bound no slope, since they can contradict those that do
     predictor: Predictor | None = None
 
 
@@ -101,7 +102,7 @@ class _Builder:
     def _paths_or_toy(self, chooser: Chooser) -> Partition | None:
         """The exact paths, if all are large enough or if no group of any kind is."""
         panel = self.panel
-        groupings = Grouper(chooser.design, chooser.columns, SMALLEST_SIZE, panel.is_weighted).paths()
+        groupings = Grouper(chooser.design, chooser.columns, SMALLEST_SIZE, panel.counts_as_fewer).paths()
         sizes = [path.size for grouping in groupings for path in grouping.groups]
         paths = select(groupings, 1)
         if sum(len(path.rows) for path in paths) == panel.n_units and not self.purpose.predetermined:
@@ -111,17 +112,20 @@ class _Builder:
                 return chooser.finish(paths, [])
         elif paths or (self.quick and _needs_shortfall(chooser)):
             return None
+        if panel.clusters is not None and self.purpose.small_cells:  # paths with few clusters need a slack
+            return None
         partition = chooser.pooled
         all_paths = not partition.unused_units and all(cell.kind == "path" for cell in partition.cells)
         return partition if all_paths or partition.toy else None
 
     def _pooled(self, chooser: Chooser) -> Partition:
         if self.quick:
-            return quick_partition(chooser)
+            return quick_partition(chooser, inner_bins=self.purpose.inner_bins)
         partition = chooser.pooled
         if partition.toy or not self.purpose.small_cells:
             return partition
-        return self._on_bins_of(partition, chooser)
+        with_small_cells = self._on_bins_of(partition, chooser)
+        return with_small_cells if with_small_cells.cells else partition
 
     def _split_by_traits(self, plain: Partition) -> list[Cell]:
         discrete = tuple(trait for trait in self.panel.traits if trait.is_discrete(SMALLEST_SIZE))
@@ -134,7 +138,7 @@ class _Builder:
         """Cells of the safe size, and small ones if they may be, with the same regressors binned as in `partition`."""
         binned = list(partition.binned)
         grouper = Grouper(
-            chooser.design, chooser.columns, SMALLEST_SIZE, self.panel.is_weighted, smallest_group=SMALLEST_GROUP
+            chooser.design, chooser.columns, SMALLEST_SIZE, self.panel.counts_as_fewer, smallest_group=SMALLEST_GROUP
         )
         groupings = chooser.groupings(grouper, binned)
         size = chooser.least_size(groupings)[0]

@@ -97,7 +97,7 @@ class Predictor:
         clusters = self.design.panel.clusters
         if clusters is None:
             return self.unit_ranks % N_FOLDS
-        return shuffled_ranks(self.design, clusters, np.random.default_rng(self.seed))[clusters] % N_FOLDS
+        return shuffled_ranks(self.design, clusters.codes, np.random.default_rng(self.seed))[clusters.codes] % N_FOLDS
 
     @cached_property
     def _unit_regressors(self) -> Floats:

@@ -26,13 +26,19 @@ _MOST_POOLED_RECORDS = 200_000  # of those, the ones kept in cells; an interval 
 _MOST_BINS = 72  # each is revisited some dozens of times
 MOST_BINNED_RECORDS = 20_000  # and its units are sorted each time
 _BIN_DEPTH = 5  # halvings; the outermost bins then hold the largest 3% of the changes
+_INNER_BIN_DEPTH = 3  # eighths are narrow enough to show a bend, and large enough to have power
 
 
-def quick_partition(chooser: Chooser) -> Partition:
+def quick_partition(chooser: Chooser, *, inner_bins: bool = False) -> Partition:
     """Paths, groups with one change, and the outermost bins of a lone continuous regressor."""
     design, panel = chooser.design, chooser.panel
     grouper = Grouper(
-        design, chooser.columns, SMALLEST_SIZE, panel.is_weighted, blocks=_thinned(panel), smallest_group=SMALLEST_GROUP
+        design,
+        chooser.columns,
+        SMALLEST_SIZE,
+        panel.counts_as_fewer,
+        blocks=_thinned(panel),
+        smallest_group=SMALLEST_GROUP,
     )
     paths, changes = _largest_paths(grouper.paths()), grouper.changes([], 0)
     many_valued = grouper.many_valued_columns(most=2)
@@ -46,8 +52,10 @@ def quick_partition(chooser: Chooser) -> Partition:
     partition = chooser.finish(on_paths + pooled, [])
     if binned:
         outermost = _outermost_bins(bins[0], size) + small_groups(bins, size)
-        varied = [group for group in outermost if _change_varies(design, group.rows, binned[0])]
-        cells = chooser.finish(_most_moved(design, varied, _MOST_BINS, MOST_BINNED_RECORDS), binned).cells
+        chosen = _quick_bins(design, outermost, binned[0])
+        if inner_bins:
+            chosen += _quick_bins(design, select([grouper.changes(binned, _INNER_BIN_DEPTH)], size), binned[0])
+        cells = chooser.finish(chosen, binned).cells
         if cells:
             cells = partition.cells + cells
             partition = Partition(cells, False, count_unused(design, cells), tuple(binned))
@@ -88,6 +96,12 @@ def _outermost_bins(grouping: Grouping, size: int) -> list[Group]:
         leaves = group.leaves(size)
         found += [Group(grouping.kind, grouping.rows[leaf]) for leaf in leaves[:1] + leaves[1:][-1:]]
     return found
+
+
+def _quick_bins(design: Design, bins: list[Group], column: int) -> list[Group]:
+    """The bins that there is room for, less those with one change, which are cells already."""
+    varied = [group for group in bins if _change_varies(design, group.rows, column)]
+    return _most_moved(design, varied, _MOST_BINS, MOST_BINNED_RECORDS)
 
 
 def _change_varies(design: Design, rows: Ints, column: int) -> bool:

@@ -10,28 +10,30 @@ import numpy as np
 
 from qpanel._typing import Floats, Ints
 from qpanel.data.design import Design
-from qpanel.data.labels import combine
-from qpanel.ties import tie_codes
+from qpanel.ties import raised, tie_codes
 
-_SAME_SIGNATURE = 1e-6  # in standard units; well above what summing in another order changes
+_SAME_SIGNATURE = 1e-8  # in standard units; well above what summing in another order changes
 
 
 def shuffled_ranks(design: Design, groups: Ints, rng: np.random.Generator) -> Ints:
     """A random rank for each group, where `groups` holds one code a unit."""
     n_groups = int(groups.max()) + 1
-    order = np.zeros(n_groups, dtype=np.int64)
+    order, is_first = np.arange(n_groups), np.arange(n_groups) == 0  # of each run of groups that are still alike
     for signature in _signatures(design):
-        codes = tie_codes(signature, _SAME_SIGNATURE)
         if n_groups < len(groups):
             # The cosine scatters the codes, so that different clusters do not share a sum.
-            codes = tie_codes(np.bincount(groups, np.cos(1.0 + codes)), _SAME_SIGNATURE)
+            by_group = np.bincount(groups, np.cos(1.0 + tie_codes(signature, _SAME_SIGNATURE)))
         else:
-            codes = codes[np.argsort(groups)]
-        order = combine(order, codes)
-        if order.max() + 1 == n_groups:
+            by_group = np.bincount(groups, signature)
+        alike = np.flatnonzero(~(is_first & np.r_[is_first[1:], True]))
+        if not len(alike):
             break
+        values, runs = by_group[order[alike]], np.cumsum(is_first[alike])
+        within = np.lexsort((values, runs)) if runs[-1] > 1 else values.argsort()
+        order[alike], values = order[alike][within], values[within]
+        is_first[alike[1:]] |= values[1:] > raised(values[:-1], _SAME_SIGNATURE)
     ranks = np.empty(n_groups, dtype=np.int64)
-    ranks[np.argsort(order, kind="stable")] = rng.permutation(n_groups)
+    ranks[order] = rng.permutation(n_groups)
     return ranks
 
 

@@ -7,6 +7,7 @@ from qpanel.data.grouping import Grouping
 from qpanel.data.selection import Group, count_pairs, safe_size, select
 
 SMALLEST_GROUP = 5  # a smaller group's slack would be one at any least size above 36
+_NEARLY_ALL = 0.75  # a bin that keeps this share of its group's clusters is hardly noisier
 _TYPICAL_MARGIN = 0.5  # by which a mean price exceeds one at the true slope
 
 
@@ -36,7 +37,7 @@ def _small_groups(grouping: Grouping, least_size: int) -> list[Group]:
     for group in grouping.groups:
         if group.size < least_size:
             found.append(group)
-        found += [half for side in (0, -1) if (half := _outermost_half(group, side, least_size))]
+        found += _outermost_bins(group, 0, least_size) + _outermost_bins(group, -1, least_size)
     slacks = [slack_for(part.size, least_size) for part in found]
     return [
         Group(grouping.kind, grouping.rows[part.members], slack)
@@ -45,8 +46,10 @@ def _small_groups(grouping: Grouping, least_size: int) -> list[Group]:
     ]
 
 
-def _outermost_half(group: Bin, side: int, least_size: int) -> Bin | None:
-    """The outer half of the first or last bin that is too small to split."""
-    while group.halves and all(half.size >= least_size for half in group.halves):
-        group = group.halves[side]
-    return group.halves[side] if group.halves else None
+def _outermost_bins(group: Bin, side: int, least_size: int) -> list[Bin]:
+    """The first or last bin that is too small to split, if it is small, and its outer half."""
+    part, enough = group, min(least_size, _NEARLY_ALL * group.size)
+    while part.halves and all(half.size >= enough for half in part.halves):
+        part = part.halves[side]
+    found = [part] if part is not group and part.size < least_size else []
+    return [*found, part.halves[side]] if part.halves else found

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats, Ints
+from qpanel.data.clusters import Clusters
 from qpanel.data.columns import is_missing, plain, shown
 from qpanel.data.labels import encode_groups, first_of_each
 from qpanel.data.spellings import refuse_missing_marks
@@ -38,17 +39,29 @@ class Source:
 
     def groups(self, by: Groups, role: str) -> tuple[Ints, list[str]]:
         """One code a unit, and the groups' labels."""
-        columns = self.one_a_unit(read_groups(self.table, by, role), role)
-        if not columns:
-            raise InputError(f"{role} is empty. Name a column.")
+        columns = self._grouping_columns(by, role)
         codes, labels = encode_groups(columns)
-        if role == "cluster":
-            refuse_missing_marks(labels)
         parts = labels if isinstance(labels, pd.MultiIndex) else [(label,) for label in labels]
         return codes, [
             ", ".join(f"{column.name}={plain(value)}" for column, value in zip(columns, part, strict=True))
             for part in parts
         ]
+
+    def clusters(self, by: Groups) -> Clusters | None:
+        """The clusters that the user names; `None` if each unit is its own."""
+        columns = self._grouping_columns(by, "cluster")
+        codes, labels = encode_groups(columns)
+        refuse_missing_marks(labels)
+        clusters = Clusters.of(" and ".join(str(column.name) for column in columns), codes)
+        if clusters is not None:
+            clusters.check_count()
+        return clusters
+
+    def _grouping_columns(self, by: Groups, role: str) -> list[pd.Series]:
+        columns = self.one_a_unit(read_groups(self.table, by, role), role)
+        if not columns:
+            raise InputError(f"{role} is empty. Name a column.")
+        return columns
 
     def refuse_varying(self, column: pd.Series, values: Floats | Ints, role: str) -> None:
         changes = (values[1:] != values[:-1]) & (self.unit[1:] == self.unit[:-1])

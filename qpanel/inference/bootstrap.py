@@ -1,155 +1,133 @@
-"""An allowance for noise from a multiplier bootstrap, by unit or cluster and joint over all screens."""
+"""An allowance for noise from a multiplier bootstrap, by cluster and joint over all screens.
+
+Each screen is moved to its own boundary, where its least mean price is one. A random sign for each cluster then
+perturbs the mean prices at the thresholds that may bind, and the screen's draw is its largest fall, in standard errors.
+One critical value serves all screens. docs/inference.md says what each correction below is worth.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from qpanel._typing import Bools, Floats, Ints
+from qpanel._typing import Floats, Ints
 from qpanel.criteria.formulation import Formulation
-from qpanel.criteria.screens import Box, Screen, half_spaces
-from qpanel.data.labels import combine, first_of_each
+from qpanel.criteria.screens import Screen
 from qpanel.data.shuffling import shuffled_ranks
+from qpanel.inference import few_clusters
+from qpanel.inference.price_noise import PriceTable
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
-from qpanel.search.problem import Problem
-from qpanel.ties import lowered
 
 DRAWS = 1999
-_MAX_GROUPS = 1000
-_THRESHOLDS = 10
-_FADE = 2.0  # standard errors over which slack thresholds fade out of the bootstrap
-_EXTRA_CORNERS = 24
+_MOST_SIGNS = 1000  # more clusters share them at random, which keeps the groups independent
+_FEW_SCREENS_MARGIN = 5.0  # standard errors, shared among the screens; see `_selection_cutoffs`
+_LARGE_CELL_RATE = 0.6  # rise in the critical value as a cell grows by a factor of e
+_LARGE_CELL_MOST = 1.0  # past this rise, a large cell would take next to none of alpha anyway
+_MANY_SCREENS = 20  # with fewer, the joint critical value is nearly exact and has no coverage to spare
+_USUAL_ALPHA = 0.05
+_PAST_THE_BOUNDARY = 4  # ties' widths
 
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """For each screen, draws of its largest shortfall in mean price over thresholds, in units of `error`."""
+    """The fields of `Noise`, with one entry a screen."""
 
-    problem: Problem
-    draws: Floats  # (draws, screens), less `handicap`
-    error: Floats  # the largest standard error of a mean price that may bind
-    size: Floats  # the effective number of units
-    freedom: Floats  # one less than the effective number of clusters; infinite without clusters
-    handicap: Floats  # large cells take a higher critical value, which costs them little and spares small ones
+    draws: Floats  # (draws, screens)
+    error: Floats
+    error_of_copies: Floats
+    clusters: Floats  # their effective number in the screen's cell
+    tail: Floats  # the share beyond the quantile, on its thinner side
 
     @classmethod
-    def of(cls, problem: Problem, formulation: Formulation, reference: Floats, seed: int) -> "Bootstrap":
-        """Study each screen just past its own boundary, with the varying coefficients at `reference`."""
-        rng, panel = np.random.default_rng(seed), formulation.design.panel
-        # Many clusters share a multiplier at random, which keeps the groups independent.
-        groups = shuffled_ranks(formulation.design, panel.cluster_codes, rng)[panel.cluster_codes] % _MAX_GROUPS
-        multipliers = rng.integers(0, 2, (int(groups.max()) + 1, DRAWS), dtype=np.int8) * np.float32(2) - 1
-        orders = _at_boundary(problem.screens, reference, problem.tolerance)
-        _, best_u, best_v = least_prices(orders, problem.tolerance)
-        draws, (error, size, freedom) = np.empty((DRAWS, len(orders))), np.full((3, len(orders)), np.inf)
-        for j, (screen, order) in enumerate(zip(problem.screens, orders, strict=True)):
-            units, weights = (panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]], order.weights)
-            prices, kinds, places = _price_table(order, (best_u[j], best_v[j]), problem.tolerance)
-            means, size[j] = np.bincount(kinds, weights) @ prices, 1 / (weights @ weights)
-            present, group = np.unique(groups[units], return_inverse=True)
-            sums = sparse.csr_array((weights, (group, kinds))) @ (prices - means)
-            variances = (sums**2).sum(axis=0)
-            # The noise that makes a screen reject also makes its other thresholds look slack. That moves the
-            # critical value only where screens are few, so there the thresholds are dropped later.
-            cutoff = _selection(size[j]) + 5 / len(orders)
-            slackness = np.maximum(means - 1 - cutoff * np.sqrt(variances), 0)
-            kept = (slackness <= _FADE * np.sqrt(variances) + 1e-9) | (means == means.min())
-            # Where a mean falls short of one, the dearest price that could be missing restores the null.
-            extra = (np.maximum(1 - means, 0) * np.maximum(order.tariff.top - 1 - means, 0))[kept] / size[j]
-            extra += ((order.tariff.top - 2) / size[j]) ** 2 / 2  # far from the median, a small cell may lack them all
-            shortfalls = sums[:, kept].T.astype(np.float32) @ multipliers[present]
-            shortfalls = shortfalls + np.outer(np.sqrt(extra), rng.standard_normal(DRAWS)) - slackness[kept, None]
-            shortfalls += np.maximum(_between_thresholds(order, sums[:, kept], places[:, kept]), 1 / size[j])[:, None]
-            error[j] = max(math.sqrt((variances[kept] + extra).max()), 1 / size[j])
-            draws[:, j] = shortfalls.max(axis=0) / error[j]
-            if panel.clusters is not None:
-                shares = np.bincount(np.unique(panel.clusters[units], return_inverse=True)[1], weights)
-                freedom[j] = 1 / (shares @ shares) - 1
-        handicap = np.minimum(0.4 * np.log(size / size.min()), 1.0)
-        return cls(problem, draws - handicap, error, size, freedom, handicap)
-
-    def allowance(self, critical: float) -> Floats:
-        """Each screen's slack at a critical value, widened where clusters are few."""
-        widened = -special.stdtrit(
-            np.clip(self.freedom, 0.5, 1e9), special.ndtr(-np.maximum(critical + self.handicap, 0))
-        )
-        return np.where(self.freedom < 0.5, 1.0, np.minimum(self.error * widened, 1.0))
-
-    def slack_everywhere(self, alpha: float) -> Floats:
-        """The slack when all screens count together."""
-        return self.allowance(self._critical(alpha, np.ones(len(self.error), dtype=bool)))
+    def of(cls, screens: list[Screen], formulation: Formulation, reference: Floats, seed: int) -> "Bootstrap":
+        """The coefficients that vary within a cell are held at `reference`."""
+        design, rng = formulation.design, np.random.default_rng(seed)
+        codes, tolerance = design.panel.cluster_codes, design.scale.tolerance
+        sign_of_unit = shuffled_ranks(design, codes, rng)[codes] % _MOST_SIGNS
+        signs = rng.integers(0, 2, (int(sign_of_unit.max()) + 1, DRAWS), dtype=np.int8) * np.float32(2) - 1
+        orders, shifts, thresholds = _at_boundary(screens, reference, tolerance)
+        clusters = effective_clusters(screens, formulation)
+        cutoffs = _selection_cutoffs(clusters)
+        found = []
+        for j, order in enumerate(orders):
+            table = PriceTable.of(order, thresholds[j], tolerance)
+            groups = sign_of_unit[_units_of(screens[j], formulation)]
+            found.append(table.noise(groups, signs, clusters[j], cutoffs[j], rng.standard_normal(DRAWS)))
+        draws, error, error_of_copies = (np.array(part) for part in zip(*found, strict=True))
+        if len(screens) >= _MANY_SCREENS:
+            for j, opposite in _far_apart(screens, orders, shifts, cutoffs * error):
+                takes_turn = rng.random(DRAWS) < 0.5
+                draws[j, takes_turn] = draws[opposite, ~takes_turn] = -np.inf
+        return cls(draws.T, error, error_of_copies, clusters, _tails(screens))
 
     def slack(self, alpha: float) -> Floats:
-        """The slack of a confidence set. A point is covered unless a screen that may bind *there* rejects it."""
-        everywhere = self.slack_everywhere(alpha)
-        local = [self._critical(alpha, near) for near in self._binding_together(everywhere) if near.any()]
-        return self.allowance(max(local)) if local else everywhere
-
-    def _binding_together(self, slack: Floats) -> list[Bools]:
-        """At corners of the set that `slack` allows, where most screens meet: which ones are not clearly slack."""
-        problem, k = self.problem, self.problem.space.dimension
-        origin = Box.at(np.zeros(k))
-        if len(problem.screens) <= 2 or any(len(screen.varying) for screen in problem.screens):
-            return []
-        widest = (problem.domain & half_spaces(problem.screens, slack, origin)).settled(problem.tolerance)
-        if widest is None:
-            return []
-        tight = half_spaces(problem.screens, -_selection(self.size) * self.error, origin)
-        directions = np.vstack(
-            [np.eye(k), np.cos(np.outer(np.arange(1, 1 + _EXTRA_CORNERS // 2), np.arange(1, k + 1) ** 2))]
+        """For each screen, the misfit to allow so that all pass together with probability `1 - alpha`."""
+        # Large cells take a higher critical value. That costs them little, and leaves more of alpha to the small ones.
+        extra = np.minimum(_LARGE_CELL_RATE * np.log(self.clusters / self.clusters.min()), _LARGE_CELL_MOST)
+        largest = np.sort((self.draws - extra).max(axis=1))
+        rank = np.clip(math.ceil((1 - alpha) * (DRAWS + 1) - 1e-9), 1, DRAWS)
+        critical = np.maximum(largest[rank - 1] + extra, 0)
+        risk = special.ndtr(-critical)
+        # A standard error from few clusters needs a higher value, but no dependence within them is worse than copies.
+        raised = np.maximum(
+            few_clusters.student_value(self.clusters, risk), few_clusters.binomial_value(self.clusters, self.tail, risk)
         )
-        read = tight.normals.any(axis=0)
-        corners = [widest.maximize(direction * read)[1] for direction in np.vstack([directions, -directions])]
-        if any(corner is None for corner in corners):
-            return []
-        return [tight.normals @ corner >= tight.bounds - problem.tolerance for corner in corners if corner is not None]
-
-    def _critical(self, alpha: float, chosen: Bools) -> float:
-        largest = np.sort(self.draws[:, chosen].max(axis=1))
-        return float(largest[np.clip(math.ceil((1 - alpha) * (DRAWS + 1) - 1e-9), 1, DRAWS) - 1])
+        allowance = np.maximum(critical * self.error, np.minimum(raised * self.error, critical * self.error_of_copies))
+        return np.where(few_clusters.are_enough(self.clusters, self.tail, risk), np.minimum(allowance, 1.0), 1.0)
 
 
-def _selection(size: Floats | float) -> Floats:
-    """How many standard errors above one a mean price must be to count as slack. It grows, but slowly."""
-    return np.sqrt(np.log(np.maximum(size, 20)))
+def informative_screens(screens: list[Screen], formulation: Formulation) -> list[Screen]:
+    """The screens with enough clusters to restrict anything. The others would only raise the critical value."""
+    risk = _USUAL_ALPHA / max(len(screens), 1)
+    enough = few_clusters.are_enough(effective_clusters(screens, formulation), _tails(screens), risk)
+    return [screen for screen, kept in zip(screens, enough, strict=True) if kept]
 
 
-def _price_table(order: Order, best: tuple[float, float], tolerance: float) -> tuple[Floats, Ints, Ints]:
-    """Prices by kind of unit and pair of thresholds, on a grid with `best`; units' kinds; the pairs' places."""
-    grid = np.unique(np.r_[np.quantile(order.first, np.linspace(0, 1, _THRESHOLDS + 1), method="lower"), best])
-    places = np.array([np.arange(len(grid))] * 2 if order.tariff.single else np.triu_indices(len(grid)))
-    second = lowered(order.second, tolerance)
-    kinds = combine(grid.searchsorted(order.first), grid.searchsorted(second), (second <= order.first) * 1)
-    examples = first_of_each(kinds)
-    typical = replace(order, first=order.first[examples], second=order.second[examples])
-    return typical.prices(grid[places[0]], grid[places[1]], tolerance), kinds, places
+def effective_clusters(screens: list[Screen], formulation: Formulation) -> Floats:
+    """For each screen, the effective number of clusters in its cell."""
+    panel, one_a_cell = formulation.design.panel, {screen.stack.cell: screen for screen in screens}
+    by_cell = {cell: panel.effective_clusters(_units_of(screen, formulation)) for cell, screen in one_a_cell.items()}
+    return np.array([by_cell[screen.stack.cell] for screen in screens])
 
 
-def _between_thresholds(order: Order, sums: Floats, places: Ints) -> Floats:
-    """How much the thresholds between the grid's add to each pair's shortfall, where its neighbours bind too.
+def _selection_cutoffs(clusters: Floats) -> Floats:
+    """How many standard errors above one a mean price must be for its thresholds to count as slack.
 
-    A random walk's maximum exceeds that on a grid by about 0.58 standard deviations of one step of the grid.
+    `sqrt(log n)` is the usual rule of moment selection. The noise that makes a screen reject also makes its other
+    thresholds look slack, which lowers the critical value where no other screens hold it up; hence the margin.
     """
-    gram = sums.T @ sums
-    steps = np.sqrt(np.maximum(np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram, 0))
-    along_u, along_v = (np.subtract.outer(side, side) for side in places)
-
-    def mean_step(u: int, v: int) -> Floats:
-        neighbours = ((along_u == u) & (along_v == v)) | ((along_u == -u) & (along_v == -v))
-        return (steps * neighbours).sum(axis=1) / np.maximum(neighbours.sum(axis=1), 1)
-
-    finer = 1 - math.sqrt(min(_THRESHOLDS / max(len(np.unique(order.first)) - 1, 1), 1))
-    return 0.5826 * finer * np.maximum(mean_step(1, 0) + mean_step(0, 1), mean_step(1, 1))
+    return np.sqrt(np.log(clusters)) + _FEW_SCREENS_MARGIN / len(clusters)
 
 
-def _at_boundary(screens: list[Screen], reference: Floats, tolerance: float) -> list[Order]:
-    orders = [
-        Order(*screen.order(Box.at(reference), 1), screen.stack.weights, screen.tariff)
-        for screen in screens
-        if screen.tariff
-    ]
-    shifts = least_shifts(orders, np.zeros(len(orders)), tolerance) - 4 * tolerance
-    return [
-        Order(o.first, o.second - shift, o.weights, o.tariff).upright() for o, shift in zip(orders, shifts, strict=True)
-    ]
+def _far_apart(screens: list[Screen], orders: list[Order], shifts: Floats, margins: Floats) -> list[tuple[int, int]]:
+    """Screens that bound a cell from opposite sides, where each is slack by its margin at the other's boundary.
+
+    No point is near both, so the two count as one.
+    """
+    position = {(screen.stack, screen.first, screen.second): j for j, screen in enumerate(screens)}
+    opposite = [position.get((screen.stack, screen.second, screen.first), j) for j, screen in enumerate(screens)]
+    widths = -(shifts + shifts[opposite])
+    across = [replace(order, second=order.second - width) for order, width in zip(orders, widths, strict=True)]
+    is_slack = least_prices(across, screens[0].stack.scale.tolerance)[0] - 1 > margins
+    return [(j, other) for j, other in enumerate(opposite) if j < other and is_slack[j] and is_slack[other]]
+
+
+def _tails(screens: list[Screen]) -> Floats:
+    return np.array([1 / screen.tariff.top for screen in screens if screen.tariff])
+
+
+def _units_of(screen: Screen, formulation: Formulation) -> Ints:
+    return formulation.design.panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]]
+
+
+def _at_boundary(screens: list[Screen], reference: Floats, tolerance: float) -> tuple[list[Order], Floats, Floats]:
+    """The screens' orders, upright and shifted to where they first fail; those shifts; and the failing thresholds."""
+    orders = [screen.priced(reference) for screen in screens]
+    known = np.array([screen.boundary if screen.is_large else (np.nan,) * 3 for screen in screens])
+    shifts, thresholds, rest = known[:, 0], known[:, 1:], np.flatnonzero(np.isnan(known[:, 0]))
+    shifts[rest] = least_shifts([orders[j] for j in rest], np.zeros(len(rest)), tolerance)
+    shifts -= _PAST_THE_BOUNDARY * tolerance
+    moved = [replace(order, second=order.second - shift).upright() for order, shift in zip(orders, shifts, strict=True)]
+    thresholds[rest] = np.column_stack(least_prices([moved[j] for j in rest], tolerance)[1:])
+    return moved, shifts, thresholds

@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
-from typing import TypeAlias
 
 import numpy as np
 
 from qpanel import arguments
-from qpanel._typing import Floats, Ints
-from qpanel.data.source import Groups, Source
+from qpanel._typing import Floats
+from qpanel.data.clusters import Clusters
+from qpanel.data.source import Groups
 from qpanel.errors import InputError, brief, warn
-from qpanel.inference.bootstrap import DRAWS, Bootstrap
+from qpanel.inference.bootstrap import DRAWS, Bootstrap, informative_screens
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.student import Student
+from qpanel.programs.closed_form import shift_at_thresholds
 from qpanel.search.anytime import Search
 from qpanel.search.emptiness import threshold
 from qpanel.search.problem import Problem, Settings
@@ -21,9 +23,8 @@ from qpanel.search.request import Request
 from qpanel.search.target import Target
 from qpanel.sets.polyhedron import Polyhedron
 
-Cluster: TypeAlias = Groups | None
-_FEW_CLUSTERS = 30
 _LEAST_PVALUE = 1e-9
+_SMALL_ALLOWANCE = 0.02  # up to here, holding the thresholds fixed adds about 1% to the width at most
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,6 @@ def check_alpha(alpha: float) -> None:
         raise InputError(f"alpha is the chance of missing, above 0 and at most 0.5, not {alpha!r}.{hint}")
 
 
-def check_method(method: str, seed: int) -> None:
-    arguments.choice(method, "method", ("bootstrap", "finite-sample"))
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number of 0 or more, not {brief(seed)}.")
-
-
 def refuse_population() -> InputError:
     return InputError(
         "A population law has no sampling noise, so it has no confidence set or test: its set is the answer. "
@@ -59,33 +54,57 @@ def refuse_population() -> InputError:
     )
 
 
-class Inference:
-    """One method on one fit. `reference` holds the coefficients of a point near the set."""
+@dataclass(frozen=True)
+class Procedure:
+    """What decides an allowance for noise, apart from its level."""
 
-    def __init__(
-        self, request: Request, target: Target, reference: Floats, method: str, seed: int, cluster: Cluster
-    ) -> None:
-        panel = request.design.panel
-        if panel.population:
-            raise refuse_population()
-        if method == "finite-sample" and (cluster is not None or panel.is_weighted):
-            raise InputError(
-                "The finite-sample bound is proved for independent units of equal weight, so it covers neither "
-                "sampling weights nor clusters. Use method='bootstrap'."
-            )
-        clusters = _clusters(request.source, cluster)
-        if method == "finite-sample":
-            target = request.for_finite_samples().target()
-        elif clusters is not None:  # folds and contrasts go by cluster too
-            target = request.clustered(clusters).target()
-        self.method: str = method
+    method: str = "bootstrap"
+    seed: int = 0
+    has_own_clusters: bool = False  # in place of the model's
+    clusters: Clusters | None = None
+
+    def __post_init__(self) -> None:
+        arguments.choice(self.method, "method", ("bootstrap", "finite-sample"))
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"seed must be a whole number of 0 or more, not {brief(self.seed)}.")
+
+    def clustered(self, request: Request, by: Groups) -> "Procedure":
+        clusters = request.source.clusters(by)
+        if clusters == request.design.panel.clusters:
+            return self
+        return replace(self, has_own_clusters=True, clusters=clusters)
+
+
+class Inference:
+    """One procedure on one fit. `reference` holds the coefficients of a point near the set."""
+
+    def __init__(self, request: Request, target: Target, reference: Floats, procedure: Procedure) -> None:
+        if procedure.has_own_clusters:  # cells, folds and contrasts go by cluster too
+            request = request.clustered(procedure.clusters)
+        if procedure.method == "finite-sample":
+            if request.design.panel.counts_as_fewer:
+                raise InputError(
+                    "The finite-sample bound is proved for independent units of equal weight, so it covers neither "
+                    "sampling weights nor clusters. Use method='bootstrap'."
+                )
+            request = request.for_finite_samples()
+        if procedure.has_own_clusters or procedure.method == "finite-sample":
+            target = request.target()
+        self._request, self._reference, self._seed = request, reference, procedure.seed
+        self.method: str = procedure.method
         self.target: Target = replace(target, slack=0.0)
         self.problem: Problem = target.inference_problem()
+        if self.method == "bootstrap":
+            screens = informative_screens(self.problem.screens, target.formulation)
+            self.problem = replace(self.problem, screens=screens).with_slack(0.0)
         self.students: list[Student] = [Student(part) for part in self.problem.inequalities if not part.is_spare]
-        self.bootstrap: Bootstrap | None = None
-        if method == "bootstrap" and self.problem.screens:
-            point = target.formulation.space.locate(reference)
-            self.bootstrap = Bootstrap.of(self.problem, target.formulation, point, seed)
+
+    @cached_property
+    def bootstrap(self) -> Bootstrap | None:
+        if self.method != "bootstrap" or not self.problem.screens:
+            return None
+        formulation = self.target.formulation
+        return Bootstrap.of(self.problem.screens, formulation, formulation.space.locate(self._reference), self._seed)
 
     @property
     def inequalities(self) -> list[str]:
@@ -104,15 +123,19 @@ class Inference:
             raise InputError(
                 f"{DRAWS} draws cannot resolve alpha={alpha:g}. Use 0.001 or more, or method='finite-sample'."
             )
-        return self._eased(alpha, by_corner=True)
+        return self._eased(alpha)
 
     def specification_test(self, settings: Settings) -> SpecificationTest:
-        """The least level at which the confidence set is proved empty."""
+        """The least level at which the eased inequalities are proved to have no solution."""
+        if self._request.skips_inner_bins and self.target.formulation.partition.binned:
+            request = replace(self._request, inner_bins=True)
+            fuller = Inference(request, request.target(), self._reference, Procedure(self.method, self._seed))
+            return fuller.specification_test(settings)
         if Search(self.problem, replace(settings, time_limit=settings.seconds / 4)).find_point():
             return SpecificationTest(1.0, self.method)
         least = _LEAST_PVALUE if self.bootstrap is None else 1 / (self.share_of(1.0) * (DRAWS + 1))
         empty_at, _, _, unfinished = threshold(
-            lambda surprise: self._eased(math.exp(-surprise), by_corner=False), -math.log(least), 9, settings
+            lambda surprise: self._eased(math.exp(-surprise)), -math.log(least), 9, settings
         )
         if unfinished:
             warn(
@@ -120,27 +143,24 @@ class Inference:
             )
         return SpecificationTest(math.exp(-empty_at), self.method)
 
-    def _eased(self, alpha: float, *, by_corner: bool) -> Problem:
+    def _eased(self, alpha: float) -> Problem:
         problem, share = self.problem, self.share_of(alpha)
         cuts = Polyhedron.whole(problem.space.dimension)
         for student in self.students:
             cuts &= student.rows(share)
         if self.bootstrap is not None:
-            noise = self.bootstrap.slack(share) if by_corner else self.bootstrap.slack_everywhere(share)
+            noise = self.bootstrap.slack(share)
         elif problem.screens:
             noise = finite_sample_slack(problem.screens, self.target.formulation, share)
         else:
             noise = np.zeros(0)
         # A small cell keeps the slack that it has in the estimate, so that the estimate stays inside.
-        return replace(problem, screen_slack=np.maximum(noise, problem.screen_slack), eased_rows=cuts)
-
-
-def _clusters(source: Source, cluster: Cluster) -> Ints | None:
-    if cluster is None:
-        return None
-    codes, labels = source.groups(cluster, "cluster")
-    if len(labels) < 2:
-        raise InputError("cluster has one value, so the bootstrap has nothing to resample. Use a finer one.")
-    if len(labels) < _FEW_CLUSTERS:
-        warn(f"With {len(labels)} clusters the bootstrap is rough; it is meant for {_FEW_CLUSTERS} or more.")
-    return codes if len(labels) < len(codes) else None
+        slack = np.maximum(noise, problem.screen_slack)
+        # A large cell's allowance is so small that its cheapest thresholds hardly move, so only they are tested.
+        is_quick = np.array([screen.is_large for screen in problem.screens], dtype=bool) & (slack <= _SMALL_ALLOWANCE)
+        for j in np.flatnonzero(is_quick):
+            screen, origin = problem.screens[j], np.zeros(problem.space.dimension)
+            shift = shift_at_thresholds(screen.priced(origin), screen.boundary.u, screen.boundary.v, slack[j])
+            cuts = cuts.cut(-screen.normal, -shift)
+        screens = [problem.screens[j] for j in np.flatnonzero(~is_quick)]
+        return replace(problem, screens=screens, screen_slack=slack[~is_quick], eased_rows=cuts)

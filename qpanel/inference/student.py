@@ -4,15 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from qpanel._typing import Bools, Floats
 from qpanel.criteria.linear import Inequalities
+from qpanel.inference import few_clusters
 from qpanel.sets.polyhedron import Polyhedron
 
 _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
-_LEAST_CLUSTERS = 2  # a standard error needs a comparison
-_LEAST_COUNT = 0.8  # a sample with one cluster in the tail must be covered, with room for uneven weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +33,15 @@ class Student:
         return self.inequalities.solve(0.0, allowance).rows
 
     def critical_values(self, alpha: float) -> Floats:
-        """For each contrast, the standard errors to allow; infinite where it rests on too few clusters.
-
-        The inequality is tight only on two-point laws. There a sample with few clusters in the far tail understates
-        both the shortfall and its error, so Student's value is raised until it covers the binomial count.
-        """
-        sizes, level = np.maximum(self.effective_clusters, 1 + 1e-9), self.inequalities.level
+        """For each contrast, the standard errors to allow; infinite where it rests on too few clusters."""
+        sizes, level = self.effective_clusters, self.inequalities.level
         tail = min(level, 1 - level)
-        student = -special.stdtrit(sizes - 1, alpha * self._shares / 2) * np.sqrt(sizes / (sizes - 1))
         # Contrasts on the same clusters run short together, so count only as many as could be disjoint.
         n_clusters = self.inequalities.design.panel.cluster_codes.max() + 1
         risk = alpha / np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
-        enough = (sizes >= _LEAST_CLUSTERS) & ((1 - tail) ** sizes <= risk)
-        counts = np.maximum(_binomial_quantile(risk, sizes, tail), _LEAST_COUNT)
-        binomial = (tail * sizes - counts) / np.sqrt(counts * np.maximum(1 - counts / sizes, 1e-9))
+        enough = few_clusters.are_enough(sizes, tail, risk)
+        student = few_clusters.student_value(sizes, alpha * self._shares / 2)
+        binomial = few_clusters.binomial_value(sizes, tail, risk)
         # A corner's many clusters must not stand in for the few that move one of its coefficients.
         contrasts = self.inequalities.contrasts
         left_open = contrasts.isolates[~enough & (contrasts.isolates >= 0)]
@@ -89,13 +82,3 @@ class Student:
         sums = np.bincount(self.inequalities.design.panel.cluster_codes[units], terms)
         weights = self._cluster_weights(half_space)
         return float(np.linalg.norm(sums - weights * sums.sum() / weights.sum()))
-
-
-def _binomial_quantile(probability: Floats, trials: Floats, chance: float) -> Floats:
-    """The count `k` with `P(X <= k) = probability`, by bisection, where neither it nor `trials` need be whole."""
-    low, high = np.zeros(len(trials)), trials.copy()
-    for _ in range(40):
-        middle = (low + high) / 2
-        above = special.betainc(trials - middle, middle + 1, 1 - chance) > probability
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
-    return low

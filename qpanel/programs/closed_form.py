@@ -9,6 +9,7 @@ both orders is the misfit. docs/methods.md has the proof.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from qpanel.ties import lowered
 PRICE_TOLERANCE = LP_TOLERANCE  # a closed form and a program must agree on which misfits count as none
 _BATCH_UNITS = 60_000
 _THIN_FROM = 20_000
+_PILOT_STEPS = 4_000  # of a large order's, to guess how far a lift goes
+_PILOT_MARGIN = 0.04  # of all gains; five standard errors of that guess
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,30 @@ def least_shifts(orders: Sequence[Order], slack: Floats, tolerance: float) -> Fl
     return shifts
 
 
+class Boundary(NamedTuple):
+    """An order's least shift, and the thresholds of the upright order that set it."""
+
+    shift: float
+    u: float
+    v: float
+
+
+def boundary(order: Order, tolerance: float) -> Boundary:
+    ((_, batch),) = _batches([order])
+    return Boundary(*(float(part[0]) for part in batch.least_shift(np.ones(1), tolerance)))
+
+
+def shift_at_thresholds(order: Order, u: float, v: float, slack: float) -> float:
+    """The least shift at which the mean price at one pair of thresholds reaches `1 - slack`.
+
+    It is at most the order's least shift, and needs no sorting.
+    """
+    order, tariff = order.upright(), order.upright().tariff
+    arrays = (order.first[None], order.second[None], order.weights[None], np.zeros((1, 0), dtype=np.int64))
+    batch = _Batch(*arrays, np.array([[tariff.low, tariff.middle, tariff.high]]), tariff.single)
+    return float(batch.lift(np.array([u]), np.array([v]), np.array([1 - slack]), np.array([-np.inf]))[0])
+
+
 @dataclass(frozen=True, eq=False)
 class _Batch:
     """Upright orders of similar size, sorted by `first` and padded with weightless units."""
@@ -129,7 +156,7 @@ class _Batch:
             position = (self.weights.cumsum(axis=1) < share[:, None] - PRICE_TOLERANCE).sum(axis=1)
             u = self.first[np.arange(len(target)), np.minimum(position, self.first.shape[1] - 1)]
             v = u.copy()
-        shift = self._lift(u, v, target, np.full(len(target), -np.inf))
+        shift = self.lift(u, v, target, np.full(len(target), -np.inf))
         # Thresholds that already pay enough at any shift say nothing, so start where all units are crossed.
         floor = (self.second.min(axis=1) - self.first[:, -1]) - 1
         shift = np.where(target > PRICE_TOLERANCE, np.maximum(shift, floor), -np.inf)
@@ -142,7 +169,7 @@ class _Batch:
             active[:] = False
             if len(index):
                 u[index], v[index] = new_u[fails], new_v[fails]
-                lifted = part.take(fails)._lift(u[index], v[index], target[index], shift[index])
+                lifted = part.take(fails).lift(u[index], v[index], target[index], shift[index])
                 active[index] = (lifted > shift[index]) & np.isfinite(lifted)
                 shift[index] = np.maximum(lifted, shift[index])
         return shift, u, v
@@ -171,9 +198,10 @@ class _Batch:
             least, free_u, free_v = Landscape(in_u, in_v, rank1, rank2, middle * crossed).lowest()
             better = (free_u < free_v) & (least < price)
             price, u, v = (np.where(better, least, price), np.where(better, free_u, u), np.where(better, free_v, v))
-        return price, *(np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))
+        lower, upper = (np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))
+        return price, lower, upper
 
-    def _lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
+    def lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
         """The least shift from `start` on at which the mean price at `u`, `v` reaches `target`."""
         low, middle, high = self.tariffs.T[:, :, None]
         shifts, (initial, halfway) = price_steps(self.first, self.second, u[:, None], v[:, None], middle, high)
@@ -182,6 +210,8 @@ class _Batch:
         passed = steps <= start[:, None]
         needed = target - PRICE_TOLERANCE - (self.weights * initial).sum(axis=1) - (gains * passed).sum(axis=1)
         steps[passed | (gains <= 0)] = np.inf
+        if steps.shape[1] >= 2 * _THIN_FROM and len(steps) == 1:
+            steps, gains, needed = _steps_near_the_root(steps[0], gains[0], needed)
         each, width = np.arange(len(u))[:, None], steps.shape[1]
         count = min(width, 64 + int(4 * width * max(needed.max(), 0)))
         while True:
@@ -201,6 +231,19 @@ class _Batch:
         return replace(
             self, first=self.first[:, ::16], second=second, weights=weights, by_second=second.argsort(axis=1)
         )
+
+
+def _steps_near_the_root(steps: Floats, gains: Floats, needed: Floats) -> tuple[Floats, Floats, Floats]:
+    """A batch of one with the same root and fewer steps to sort; or with all of them, if the guess missed."""
+    stride = len(steps) // _PILOT_STEPS
+    order = steps[::stride].argsort()
+    reached = stride * gains[::stride][order].cumsum()
+    places = np.searchsorted(reached, needed[0] + _PILOT_MARGIN * reached[-1] * np.array([-1, 1]))
+    low, high = np.r_[-np.inf, steps[::stride][order], np.inf][places + [0, 1]]
+    near, before = (steps >= low) & (steps <= high), gains @ (steps < low)
+    if before < needed[0] <= before + gains @ near:
+        return steps[None, near], gains[None, near], needed - before
+    return steps[None], gains[None], needed
 
 
 def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:

@@ -38,7 +38,7 @@ def _check_record(record: Any, where: str) -> int:
     """The number of coefficients of a record that is in order."""
     _check(record, where, dict.fromkeys(("facts", "space", "pieces", "cells"), lambda part: isinstance(part, dict)))
     facts: dict[str, Rule] = {
-        **dict.fromkeys(("outcome", "criterion", "solver", "region"), _text),
+        **dict.fromkeys(("outcome", "criterion", "solver", "region", "cluster"), _text),
         **dict.fromkeys(("nobs", "n_units", "n_periods", "min_size"), _whole),
         **dict.fromkeys(("slack", "tol"), _finite),
         "quantiles": _some(_finite),
@@ -47,6 +47,7 @@ def _check_record(record: Any, where: str) -> int:
         "status": _among(_STATUSES),
         "notes": _list(_text),
         "alpha": lambda alpha: alpha is None or _positive(alpha),
+        "n_clusters": lambda count: count is None or _whole(count),
     }
     _check(record["facts"], f"{where}.facts", facts)
     _check(record["space"], f"{where}.space", {"names": _some(_text)})
@@ -66,9 +67,11 @@ def _check_record(record: Any, where: str) -> int:
     pieces = _list(_list(_list(_finite, k + 1)))
     _check(record["pieces"], f"{where}.pieces", dict.fromkeys(("settled", "undecided", "proved"), pieces))
     cells = {"cell": _text, "kind": _text, "periods": _text, "size": _whole, "share": _finite, "binds": _flag}
+    if "clusters" in record["cells"]:
+        cells["clusters"] = _whole
     _check(record["cells"], f"{where}.cells", {name: _list(rule) for name, rule in cells.items()})
     ends, statuses = _list(_list(_any_number, 4), k), _list(_list(_among(_END_STATUSES), 2), k)
-    _check(record, where, {"tolerance": _positive, "ends": ends, "statuses": statuses})
+    _check(record, where, {"tolerance": _positive, "overlaps": _flag, "ends": ends, "statuses": statuses})
     return k
 
 

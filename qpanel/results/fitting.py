@@ -46,6 +46,9 @@ class Fit:
 
     def admits(self, point: Floats) -> bool:
         self.target.refuse_out_of_reach(point)
+        bracket = self.record.bracket
+        if bracket.overlaps and any(piece.depth(point) >= -bracket.tolerance for piece in bracket.settled):
+            return True
         return self.target.admits(point) if self.search is None else admits(self.search.tree.problem, point)
 
     @property
@@ -56,7 +59,7 @@ class Fit:
 
     def ends(self, objective: Objective) -> tuple[float, ...]:
         """Outer and attained ends of one more objective."""
-        if self.search is None:
+        if self.search is None or self.record.bracket.overlaps:
             return stored_ends(self.record.bracket, objective)
         search = self.search.copy()
         bounds = Range(search.tree, objective)
@@ -99,6 +102,8 @@ def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
         solver="closed form" if target.problem else "the criterion's own",
         region=target.region,
         notes=notes.describe_kind(target) + notes.describe_fit(target),
+        cluster=panel.clusters.name if panel.clusters else "",
+        n_clusters=panel.clusters.count if panel.clusters else None,
     )
     if target.problem is not None:
         return search_fit(request, target, settings, target.problem, facts)
@@ -217,8 +222,9 @@ def _cells_table(target: Target, binding: set[int]) -> pd.DataFrame:
     names, total = [plain(label) for label in panel.periods], panel.weights.sum()
     if not cells:
         row = {"cell": ALL_UNITS, "kind": "shortfall", "periods": ", ".join(names), "size": panel.n_units}
-        return pd.DataFrame([{**row, "share": 1.0, "binds": True}])
-    return pd.DataFrame(
+        clusters = {"clusters": panel.clusters.count} if panel.clusters else {}
+        return pd.DataFrame([{**row, "share": 1.0, "binds": True, **clusters}])
+    table = pd.DataFrame(
         {
             "cell": [cell.label for cell in cells],
             "kind": [cell.kind for cell in cells],
@@ -228,3 +234,6 @@ def _cells_table(target: Target, binding: set[int]) -> pd.DataFrame:
             "binds": [number in binding for number in range(len(cells))],
         }
     )
+    if panel.clusters is not None:
+        table["clusters"] = [len(np.unique(panel.clusters.codes[panel.unit[cell.rows[:, 0]]])) for cell in cells]
+    return table

@@ -13,6 +13,7 @@ from qpanel.results import interval_notes, notes
 from qpanel.results.evaluation import CASCADE
 from qpanel.results.fitting import Fit, run_fit, search_fit
 from qpanel.results.record import Conflict
+from qpanel.results.widening import reaches_further, widened
 from qpanel.search.anytime import Search
 from qpanel.search.emptiness import least_slack
 from qpanel.search.target import Target
@@ -24,6 +25,7 @@ _CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer sear
 
 def confidence_fit(fit: Fit, inference: Inference, alpha: float) -> Fit:
     target, partition = inference.target, inference.target.formulation.partition
+    clusters = target.formulation.design.panel.clusters
     facts = replace(
         fit.record.facts,
         kind="outer",
@@ -34,12 +36,14 @@ def confidence_fit(fit: Fit, inference: Inference, alpha: float) -> Fit:
         min_size=min((len(cell.rows) for cell in partition.cells), default=fit.record.facts.n_units),
         tol=max(fit.settings.tol, _CONFIDENCE_TOL),
         notes=notes.describe_fit(target),
+        cluster=clusters.name if clusters else "",
+        n_clusters=clusters.count if clusters else None,
     )
     settings = replace(fit.settings, tol=facts.tol)
     found = search_fit(fit.request, target, settings, inference.confidence_problem(alpha), facts)
-    added = interval_notes.describe(inference, alpha, fit.record, found.record)
+    added = interval_notes.describe(inference, found.record, reaches_further(fit.record, found.record))
     facts = replace(found.record.facts, notes=found.record.facts.notes + added)
-    return replace(found, record=replace(found.record, facts=facts))
+    return replace(found, record=widened(replace(found.record, facts=facts), fit.record))
 
 
 def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:

@@ -62,7 +62,8 @@ def warnings_for(target: Target) -> list[str]:
         names = list(dict.fromkeys(name for group in formulation.idle for name in group if name not in absorbed))
         found.append(
             f"The cells do not tell {listed(names or list(absorbed))} apart from the rest, so the bounds are infinite: "
-            "too few units share each change. Try Cells(min_size=...) or Cells(continuous=...)."
+            f"too few {design.panel.independent_noun}s share each change. Try Cells(min_size=...) or "
+            "Cells(continuous=...)."
         )
     for trait in () if design.panel.population else design.panel.traits:
         if outcome := outcome_behind(design, trait.codes):
@@ -150,7 +151,7 @@ def describe_empty(
     found.append(f"The likely cause is {cause}.")
     if not within_pairs and not panel.population:
         found.append(
-            "The pairwise inequalities show no conflict, so the 95% set and specification_test() cannot see this one."
+            "The pairwise inequalities show no conflict, so intervals and specification_test() cannot see this one."
         )
     return found
 
@@ -208,5 +209,6 @@ def _describe_cells(formulation: Formulation) -> list[str]:
     if partition.unused_units and formulation.inequalities:
         note += " Shortfall draws on all units."
     if small := sum(cell.slack > 0 for cell in partition.cells):
-        note += f" For the {small:,} below {partition.least_size} units, the bar is lowered to allow for noise."
+        least = count(partition.least_size or 0, formulation.design.panel.independent_noun)
+        note += f" For the {small:,} below {least}, the bar is lowered to allow for noise."
     return [note]

@@ -53,7 +53,7 @@ def plot_line(
     step = 0.085 * top
     drawing.bar(ax, line.inside, line.undecided, -step, line.label, 0.3 * step)
     rows = [(label, other, drawing.outline_style(i)) for i, (label, other) in enumerate(overlay)]
-    rows += [(confidence.facts.set_name, confidence, drawing.CONFIDENCE)] if confidence else []
+    rows += [(confidence.facts.legend, confidence, drawing.CONFIDENCE)] if confidence else []
     for position, (label, other, style) in enumerate(rows, start=2):
         parts = LineProjection.of(other, other.bracket.space.resolve_one(name)).intervals
         drawing.spans(ax, parts, -position * step, 0.3 * step, label, style)
@@ -72,7 +72,7 @@ def plot_plane(
     """Two coefficients: the region, inside its confidence set and under the outlines of other sets."""
     space = record.bracket.space
     rows = [(number, label, other) for number, (label, other) in enumerate(overlay)]
-    rows += [(-1, confidence.facts.set_name, confidence)] if confidence else []
+    rows += [(-1, confidence.facts.legend, confidence)] if confidence else []
     window = np.array([line_window(k, record, [other for _, _, other in rows]) for k in (i, j)])
     ax = drawing.axes(ax, height=4.8)
     for number, label, other in rows:
@@ -94,7 +94,7 @@ def plot_rows(rows: list[Row], ax: "Axes | None", xlabel: str, heading: str) -> 
     for y, (_, record, j, confidence) in enumerate(rows):
         if confidence:
             drawing.spans(
-                ax, LineProjection.of(confidence, j).intervals, y, 0.3, confidence.facts.set_name, drawing.CONFIDENCE
+                ax, LineProjection.of(confidence, j).intervals, y, 0.3, confidence.facts.legend, drawing.CONFIDENCE
             )
         line = LineProjection.of(record, j)
         drawing.bar(ax, line.inside, line.undecided, y, line.label if len(names) == 1 else "Set")
@@ -113,7 +113,7 @@ def plot_band(
     low, high = line_window(j, records[0], records[1:] + confidences)
     names = {record.facts.set_name for record in records}
     solid = {"facecolor": drawing.FILL, "edgecolor": drawing.INK, "linewidth": 1.0}
-    layers = [(confidences, 0, confidences[0].facts.set_name, drawing.CONFIDENCE)] if confidences else []
+    layers = [(confidences, 0, _legend(confidences), drawing.CONFIDENCE)] if confidences else []
     if any("undecided" in record.ends.iloc[j, 4:].tolist() for record in records):
         layers += [(records, 0, "Undecided", drawing.UNDECIDED), (records, 2, "Attained range", solid)]
     else:
@@ -129,3 +129,8 @@ def plot_band(
     ax.axhline(0, color="#555555", linewidth=0.6)
     ax.set(ylim=(low, high), xlabel="Quantile", ylabel=drawing.literal(f"Coefficient on {space.names[j]}"))
     return drawing.finish(ax, title=records[0].facts.outcome)
+
+
+def _legend(confidences: list[Record]) -> str:
+    """One label for a band, which owns up if any of its searches was cut short."""
+    return max(confidences, key=lambda record: record.facts.is_cut_short).facts.legend

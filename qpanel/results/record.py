@@ -30,11 +30,28 @@ class Facts:
     region: str
     notes: list[str]
     alpha: float | None = None  # set for a confidence set
+    cluster: str = ""  # the clusters' name, where units share them
+    n_clusters: int | None = None
+
+    @property
+    def level(self) -> str:
+        """A confidence set's, such as "95%"."""
+        return f"{100 * (1 - (self.alpha or 0)):g}%"
+
+    @property
+    def is_cut_short(self) -> bool:
+        return self.status in ("time_limit", "undecided")
+
+    @property
+    def legend(self) -> str:
+        """A confidence set's name in a figure."""
+        clustered = f", clustered by {self.cluster}" if self.cluster else ""
+        return self.set_name + clustered + (" (search cut short)" if self.is_cut_short else "")
 
     @property
     def set_name(self) -> str:
         if self.alpha is not None:
-            return f"{100 * (1 - self.alpha):g}% confidence set"
+            return f"{self.level} confidence set"
         name = "Sampled set" if self.status == "sampled" else f"{self.kind.capitalize()} set"
         return name if self.law == "population" else f"{name} of the sample"
 

@@ -10,15 +10,9 @@ import pandas as pd
 
 from qpanel import arguments
 from qpanel._typing import Floats
+from qpanel.data.source import Groups
 from qpanel.errors import InputError, brief
-from qpanel.inference.procedures import (
-    Cluster,
-    Inference,
-    SpecificationTest,
-    check_alpha,
-    check_method,
-    refuse_population,
-)
+from qpanel.inference.procedures import Inference, Procedure, SpecificationTest, check_alpha, refuse_population
 from qpanel.results import drawing, follow_ups, influence, plots, saving
 from qpanel.results.comparison import LoadingComparison
 from qpanel.results.fitting import Fit, stored_ends
@@ -32,7 +26,7 @@ from qpanel.sets.space import Coefficients, in_units
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DEFAULT_CONFIDENCE = (0.05, "bootstrap", 0)
+_DEFAULT_ALPHA = 0.05
 
 
 class SetResult:
@@ -40,7 +34,8 @@ class SetResult:
 
     def __init__(self, record: Record, fit: Fit | None) -> None:
         self._record, self._space, self._fit = record, record.bracket.space, fit
-        self._confidence_sets: dict[tuple[float, str, int], SetResult] = {}
+        self._confidence_sets: dict[tuple[float, Procedure], SetResult] = {}
+        self._inferences: dict[Procedure, Inference] = {}  # they hold the draws, which serve every level
         self._curves: dict[int, Curve] = {}
         self._conflict: Conflict | None = None
         self._nearest: Floats | None = None  # where an empty set comes closest to fitting
@@ -159,48 +154,50 @@ class SetResult:
         return LoadingComparison(self._record, [fit.record for fit in fits])
 
     def confidence_set(
-        self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Cluster = None
+        self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
     ) -> "SetResult":
         """A set that covers each point of the identified set with probability `1 - alpha` or more.
 
         `method` is `"bootstrap"` or `"finite-sample"`. `cluster` names columns that are constant within a unit,
-        or holds one entry a row or a unit; units in different clusters must be independent.
+        or holds one entry a row or a unit; units in different clusters must be independent. By default the clusters
+        are the model's. The set always holds this one.
         """
         check_alpha(alpha)
-        check_method(method, seed)
-        key = (alpha, method, seed)
-        if cluster is None and key in self._confidence_sets:
-            return self._confidence_sets[key]
-        inference = self._inference(method, seed, cluster)
+        procedure = self._procedure(method, seed, cluster)
+        if (alpha, procedure) in self._confidence_sets:
+            return self._confidence_sets[alpha, procedure]
+        inference = self._inference(procedure)
         fit = follow_ups.confidence_fit(self._live("Inference"), inference, alpha)
         result = SetResult(fit.record, fit)
-        if cluster is None and not fit.interrupted:
-            self._confidence_sets[key] = result
+        if not fit.interrupted:
+            self._confidence_sets[alpha, procedure] = result
         return result
 
     def conf_int(
-        self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Cluster = None
+        self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
     ) -> pd.DataFrame:
         """The `lower` and `upper` bound of each coefficient over `confidence_set`."""
         return self.confidence_set(alpha, method, seed, cluster=cluster).bounds()[["lower", "upper"]]
 
     def specification_test(
-        self, method: str = "bootstrap", seed: int = 0, *, cluster: Cluster = None
+        self, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
     ) -> SpecificationTest:
         """A test that some coefficient fits. A large `.pvalue` means that noise can explain an empty set."""
-        check_method(method, seed)
-        inference = self._inference(method, seed, cluster)
-        return inference.specification_test(self._live("Inference").settings.as_one_step())
+        procedure = self._procedure(method, seed, cluster)
+        return self._inference(procedure).specification_test(self._live("Inference").settings.as_one_step())
 
-    def summary(self, *, time_effects: bool = False, conf_int: bool = True) -> Summary:
-        """The bounds, a sample's 95% intervals, and notes. Prints as text; has `as_html()` and `as_latex()`."""
+    def summary(self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05) -> Summary:
+        """The bounds, a sample's `1 - alpha` intervals, and notes. Prints as text; has `as_html()` and `as_latex()`."""
         arguments.flag(time_effects, "time_effects")
-        confidence, conflict = self._beside(conf_int), self._explained()
+        confidence, conflict = self._beside(conf_int, alpha), self._explained()
         notes = list(conflict.notes) if conflict else []
         if conflict and conflict.within_pairs and confidence and confidence.bracket.proved:
-            notes.append("The 95% set is not empty, so noise can explain this; specification_test() gives the p-value.")
+            notes.append(
+                f"The {confidence.facts.level} set is not empty, so noise can explain this; specification_test() gives "
+                "the p-value."
+            )
         elif conflict and confidence and not confidence.bracket.outer:
-            notes.append("The 95% set is empty too, so noise is unlikely to explain this.")
+            notes.append(f"The {confidence.facts.level} set is empty too, so noise is unlikely to explain this.")
         record = self._record if self._fit is None else influence.with_note(self._fit.target, self._record, named=True)
         return summarise(record, confidence, notes, time_effects)
 
@@ -210,13 +207,15 @@ class SetResult:
         ax: "Axes | None" = None,
         overlay: "SetResult | Sequence[SetResult] | Mapping[str, SetResult]" = (),
         conf_int: bool = True,
+        alpha: float = 0.05,
     ) -> "Axes":
         """Draw one coefficient with its profile, or the region of two, and return the Axes.
 
-        With no name it draws the regressors' coefficients. `overlay` adds the outlines of other results.
+        With no name it draws the regressors' coefficients. `overlay` adds the outlines of other results. A sample's
+        confidence set has the level `1 - alpha`.
         """
         columns = self._columns(names)
-        outlines, confidence = self._outlines(overlay, columns or self._space.featured), self._beside(conf_int)
+        outlines, confidence = self._outlines(overlay, columns or self._space.featured), self._beside(conf_int, alpha)
         if not columns and len(self._space.main) > 2 and not self._space.blocks and not outlines:
             rows = [(self._space.names[j], self._record, j, confidence) for j in self._space.main]
             return plots.plot_rows(rows, ax, "Coefficient", plots.title(self._record))
@@ -225,14 +224,13 @@ class SetResult:
             return plots.plot_plane(self._record, columns[0], columns[1], confidence, outlines, ax)
         j = columns[0]
         window = self._window(j, confidence, [record for _, record in outlines])
-        return plots.plot_line(
-            self._record, j, window, self._curve(j, window, bool(outlines) or not conf_int), confidence, outlines, ax
-        )
+        curve = self._curve(j, window, bool(outlines) or not conf_int or alpha != _DEFAULT_ALPHA)
+        return plots.plot_line(self._record, j, window, curve, confidence, outlines, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads."""
         path = arguments.path(path, "path")
-        confidence = self._beside(True, as_one_step=True)
+        confidence = self._beside(True, _DEFAULT_ALPHA, as_one_step=True)
         for j in self._space.main:
             self._curve(j, self._window(j, confidence), False)
         saving.write(saving.Saved(self._record, confidence, self._explained(), self._curves), path)
@@ -256,23 +254,31 @@ class SetResult:
             raise InputError(f"{what} needs the data, which a saved result does not hold. Fit the model again.")
         return self._fit
 
-    def _inference(self, method: str, seed: int, cluster: Cluster) -> Inference:
+    def _procedure(self, method: str, seed: int, cluster: Groups | None) -> Procedure:
+        procedure = Procedure(method, seed)
         if self.law == "population":
             raise refuse_population()
         if self._record.facts.alpha is not None:
             raise InputError("This result is already a confidence set. Ask the fit that it came from.")
+        return procedure if cluster is None else procedure.clustered(self._live("cluster=").request, cluster)
+
+    def _inference(self, procedure: Procedure) -> Inference:
         fit = self._live("Inference other than the default confidence set")
-        return Inference(fit.request, fit.target, self._space.report(fit.reference), method, seed, cluster)
+        if procedure not in self._inferences:
+            reference = self._space.report(fit.reference)
+            self._inferences[procedure] = Inference(fit.request, fit.target, reference, procedure)
+        return self._inferences[procedure]
 
     @property
     def _interrupted(self) -> bool:
         return self._fit is not None and self._fit.interrupted
 
-    def _beside(self, wanted: bool, *, as_one_step: bool = False) -> Record | None:
+    def _beside(self, wanted: bool, alpha: float, *, as_one_step: bool = False) -> Record | None:
         """The confidence set that goes beside an estimate. As one step of longer work, Ctrl-C ends that work."""
+        check_alpha(alpha)
         if not arguments.flag(wanted, "conf_int") or self.law == "population" or self._record.facts.alpha is not None:
             return None
-        confidence = self.confidence_set(*_DEFAULT_CONFIDENCE)
+        confidence = self.confidence_set(alpha)
         if as_one_step and confidence._interrupted:
             raise KeyboardInterrupt
         return confidence._record
@@ -321,5 +327,5 @@ def load(path: str | os.PathLike[str]) -> SetResult:
     result = SetResult(saved.record, None)
     result._conflict, result._curves = saved.conflict, saved.curves
     if saved.confidence is not None:
-        result._confidence_sets[_DEFAULT_CONFIDENCE] = SetResult(saved.confidence, None)
+        result._confidence_sets[_DEFAULT_ALPHA, Procedure()] = SetResult(saved.confidence, None)
     return result

@@ -23,7 +23,7 @@ from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
 
 FORMAT = "qpanel-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LEAST_LABELLED = 5  # the label of a smaller cell would give away its units' regressors
 
 
@@ -102,8 +102,10 @@ def read(path: Path) -> Saved:
         )
     try:
         body = {key: document[key] for key in ("set", "confidence", "conflict", "curves")}
-        if version != FORMAT_VERSION or document["checksum"] != _checksum(body):
+        if version not in range(1, FORMAT_VERSION + 1) or document["checksum"] != _checksum(body):
             raise ValueError("its contents do not match its version and checksum")
+        if version == 1:
+            _migrate_from_version_1(body)
         check_body(body)
         return Saved(
             _record_from_json(body["set"]),
@@ -116,6 +118,14 @@ def read(path: Path) -> Saved:
         )
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} is damaged ({error}). {remedy}") from error
+
+
+def _migrate_from_version_1(body: dict[str, Any]) -> None:
+    """Version 2 adds the clusters and the flag of a widened set. A file of version 1 could hold neither."""
+    for record in (body["set"], body["confidence"]):
+        if isinstance(record, dict) and isinstance(record.get("facts"), dict):
+            record["facts"].update(cluster="", n_clusters=None)
+            record["overlaps"] = False
 
 
 def _checksum(body: dict[str, Any]) -> str:
@@ -149,6 +159,7 @@ def _record_to_json(record: Record) -> dict[str, Any]:
         },
         "tolerance": bracket.tolerance,
         "pieces": pieces,
+        "overlaps": bracket.overlaps,
         "ends": _numbers(record.ends[END_COLUMNS]),
         "statuses": record.ends[["lower_status", "upper_status"]].to_numpy().tolist(),
         "cells": cells.to_dict("list"),
@@ -166,5 +177,7 @@ def _record_from_json(data: dict[str, Any]) -> Record:
 
     ends = pd.DataFrame(np.array(data["ends"], dtype=float), pd.Index(space.names, name="coefficient"), END_COLUMNS)
     ends["lower_status"], ends["upper_status"] = zip(*data["statuses"], strict=True)
-    bracket = Bracket(space, pieces("settled"), pieces("undecided"), pieces("proved"), data["tolerance"])
+    bracket = Bracket(
+        space, pieces("settled"), pieces("undecided"), pieces("proved"), data["tolerance"], data["overlaps"]
+    )
     return Record(Facts(**data["facts"]), bracket, ends, pd.DataFrame(data["cells"]))

@@ -43,30 +43,36 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         frames = {label: result.tidy() for label, result in self._results.items()}
         return pd.concat(frames, names=[self._by]).reset_index(level=0).reset_index(drop=True)
 
-    def summary(self, conf_int: bool | None = None) -> Summary:
-        """One line for each coefficient and result. A sample's quantiles get 95% intervals unless `conf_int=False`."""
+    def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05) -> Summary:
+        """One line for each coefficient and result. A sample's quantiles get intervals unless `conf_int=False`."""
         first = next(iter(self.values()))._record
         names = [first.bracket.space.names[j] for j in first.bracket.space.main]
-        rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int)]
+        rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int, alpha)]
         table = bounds_table(rows)
         table.insert(0, "set", [result.kind for _ in names for result in self.values()])
         notes = ["Each result's own summary lists its cells and settings."]
         if first.facts.law != "population":
             notes.insert(0, "Lower and upper describe this sample, and are not a confidence interval.")
+        if any(confidence.facts.is_cut_short for *_, confidence in rows if confidence):
+            notes.append("* The interval's search was cut short. It is valid, but may be wider than it need be.")
         if self._by == "periods" and first.facts.law != "population":
             notes.append("The cells change with the number of periods, so a sample's outer sets need not nest.")
         if self._by == "q":
             notes.append("Each quantile has its own effect and its own interval: the band is pointwise.")
         header = [("Outcome", first.facts.outcome), ("Law", first.facts.law)]
         header += [("Quantile", ", ".join(f"{level:g}" for level in first.facts.quantiles))] * (self._by != "q")
+        if first.facts.n_clusters is not None:
+            header.append(("Clustered by", first.facts.cluster))
         return Summary(f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}", header, table, notes)
 
-    def plot(self, name: str | None = None, *, ax: "Axes | None" = None, conf_int: bool | None = None) -> "Axes":
+    def plot(
+        self, name: str | None = None, *, ax: "Axes | None" = None, conf_int: bool | None = None, alpha: float = 0.05
+    ) -> "Axes":
         """One coefficient, by default the first: a band across quantiles, and otherwise one bar a result."""
         first = next(iter(self.values()))._record
         space = first.bracket.space
         j = space.featured[0] if name is None else space.resolve_one(name)
-        rows = self._rows(space.names[j], conf_int)
+        rows = self._rows(space.names[j], conf_int, alpha)
         if self._by != "q" or len(rows) == 1:
             return plots.plot_rows(rows, ax, f"Coefficient on {space.names[j]}", plots.title(first))
         confidences = [confidence for _, _, _, confidence in rows if confidence]
@@ -74,7 +80,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
             [record.facts.quantiles[-1] for _, record, _, _ in rows], [row[1] for row in rows], confidences, j, ax
         )
 
-    def _rows(self, name: str, conf_int: bool | None) -> list[Row]:
+    def _rows(self, name: str, conf_int: bool | None, alpha: float) -> list[Row]:
         wanted = self._by == "q" if conf_int is None else conf_int
         prefix = {"q": "q = ", "periods": "T = "}.get(self._by, "")
         return [
@@ -82,7 +88,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
                 f"{prefix}{label}",
                 result._record,
                 result._record.bracket.space.resolve_one(name),
-                result._beside(wanted, as_one_step=True),
+                result._beside(wanted, alpha, as_one_step=True),
             )
             for label, result in self._results.items()
         ]

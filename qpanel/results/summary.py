@@ -151,7 +151,7 @@ def bounds_table(rows: list[Row]) -> pd.DataFrame:
             text = (
                 f"[{number(interval[0], scale)}, {number(interval[1], scale)}]" if confidence.bracket.outer else "empty"
             )
-            line[f"{100 * (1 - confidence.facts.alpha):g}% interval"] = text
+            line[f"{confidence.facts.level} interval"] = f"{text}*" if confidence.facts.is_cut_short else text
         lines.append(line)
     return pd.DataFrame(lines, [label for label, _, _, _ in rows]).fillna("-")
 
@@ -173,6 +173,9 @@ def summarise(record: Record, confidence: Record | None, extra_notes: list[str],
         ("Smallest cell", count(facts.min_size, "unit")),
         ("Solver", facts.solver),
     ]
+    if facts.n_clusters is not None:
+        header.insert(6, ("Clustered by", facts.cluster))
+        header.insert(9, ("Clusters", f"{facts.n_clusters:,}"))
     notes = list(extra_notes)
     for j in shown if facts.status != "sampled" or space.dimension == 1 else []:
         if len(record.bracket.outer) > 1 and len(parts := LineProjection.of(record, j).intervals) > 1:
@@ -184,9 +187,9 @@ def summarise(record: Record, confidence: Record | None, extra_notes: list[str],
     if confidence:
         *own, method = [note for note in confidence.facts.notes if note not in facts.notes]
         notes += [f"Lower and upper describe this sample, and are not a confidence interval. {method}"]
-        notes += [note for note in own if note.startswith(f"The {100 * (1 - (confidence.facts.alpha or 0)):g}% ")]
-        if confidence.facts.status in ("time_limit", "undecided"):
-            notes.append(f"For the confidence set: {confidence.facts.notes[0]}")
+        notes += [note for note in own if note.startswith(f"The {confidence.facts.level} ")]
+        if confidence.facts.is_cut_short:
+            notes.append(f"* For the confidence set: {confidence.facts.notes[0]}")
     notes += [note for note in facts.notes if not note.startswith(NOTE_START)]
     folded = [name for j, name in enumerate(space.names) if j not in shown]
     if folded:

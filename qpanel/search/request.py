@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from qpanel._typing import Ints
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.finite_dual import FiniteDual
@@ -12,10 +11,12 @@ from qpanel.criteria.intersection import intersect, members_of, on_cells, shortf
 from qpanel.criteria.pairwise import Pairwise
 from qpanel.criteria.shortfall import Shortfall
 from qpanel.data.cells import Cells, Partition
+from qpanel.data.clusters import Clusters
 from qpanel.data.design import Design
 from qpanel.data.partition import Purpose, choose_cells
 from qpanel.data.prediction import Predictor
 from qpanel.data.quick_cells import MOST_BINNED_RECORDS
+from qpanel.data.selection import safe_size
 from qpanel.data.source import Source
 from qpanel.errors import InputError
 from qpanel.search.region import Region, read_region
@@ -37,6 +38,7 @@ class Request:
     region: Region = None
     slack: float = 0.0
     provable: bool = False  # use only what the finite-sample proof covers
+    inner_bins: bool = False  # for a specification test; see `Purpose`
 
     def __post_init__(self) -> None:
         if not isinstance(self.cells, Cells) and not (isinstance(self.cells, str) and self.cells in ("auto", "paths")):
@@ -52,7 +54,12 @@ class Request:
     def levels(self) -> tuple[float, ...]:
         return (self.criterion or Pairwise()).levels(self.q)
 
-    def clustered(self, clusters: Ints) -> "Request":
+    @property
+    def skips_inner_bins(self) -> bool:
+        """Whether the cells are the default's quick ones, which keep only the bins that bound a slope."""
+        return self._adds_shortfall and not self.inner_bins
+
+    def clustered(self, clusters: Clusters | None) -> "Request":
         return replace(self, design=self.design.with_panel(clusters=clusters))
 
     def for_finite_samples(self) -> "Request":
@@ -94,6 +101,7 @@ class Request:
             predetermined=self.predetermined,
             small_cells=len(self.levels) == 1 and criterion.is_certified() and not self.provable,
             quick=self._adds_shortfall,
+            inner_bins=self.inner_bins,
             predictor=predictor,
         )
         return replace(choose_cells(self.design, self.source, self.cells, purpose), predictor=predictor)
@@ -106,12 +114,18 @@ class Request:
             return None
         return [*shortfalls(criterion), Shortfall()][0].predictor(self.design, self.levels[0])
 
+    def _is_even(self, partition: Partition) -> bool:
+        """Whether no cell is dominated by a few large clusters. `Shortfall` can even out their weights."""
+        panel, least = self.design.panel, safe_size(len(partition.cells), self.levels)
+        counts = (panel.effective_clusters(panel.unit[cell.rows[:, 0]]) for cell in partition.cells)
+        return panel.clusters is None or min(counts) >= least
+
     def _default_criterion(self, partition: Partition) -> Criterion:
         panel = self.design.panel
         if self.predetermined:
             return Crossing()
         two_periods = panel.lengths.max() == 2
-        if panel.population or partition.toy or (two_periods and partition.exact):
+        if panel.population or partition.toy or (two_periods and partition.exact and self._is_even(partition)):
             return FiniteDual()
         on_pairs = FiniteDual() if two_periods else Pairwise()
         if not self._adds_shortfall:

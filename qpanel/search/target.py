@@ -11,7 +11,6 @@ from qpanel.criteria.checks import Check, Effort
 from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.residuals import Residuals
 from qpanel.criteria.screens import Box, Screen, half_spaces, misfits
-from qpanel.data.grouping import SMALLEST_SIZE
 from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.search.problem import Problem
@@ -54,8 +53,7 @@ class Target:
 
     def inference_problem(self) -> Problem:
         """The moment inequalities behind confidence sets, before any allowance for noise."""
-        stacks = [stack for stack in self.formulation.stacks if not stack.slack or len(stack.y) >= SMALLEST_SIZE]
-        screens = [screen for stack in stacks for screen in self.criterion.inference_screens(stack)]
+        screens = [screen for stack in self.formulation.stacks for screen in self.criterion.inference_screens(stack)]
         return self._problem_on(screens).with_slack(0.0)
 
     def under(self, criterion: Criterion) -> "Target":

@@ -25,6 +25,7 @@ class Bracket:
     undecided: list[Polyhedron]
     proved: list[Polyhedron]  # covers `settled`, and may reach into `undecided`
     tolerance: float
+    overlaps: bool = False  # the pieces are those of two sets, so they only cover the outer set
 
     @property
     def outer(self) -> list[Polyhedron]:

@@ -32,6 +32,8 @@ def volume(bracket: Bracket) -> float:
         return math.inf
     if _too_many(bracket.space, _MAX_VOLUME_DIMENSION, "volume"):
         return math.nan
+    if bracket.overlaps and len(solid) > 1:
+        warn("This set was widened to hold its estimate. The volume counts their overlap twice, so it is too large.")
     total = 0.0
     for piece in solid:
         for part in thin_slices(piece, bracket.space.gauge_columns):

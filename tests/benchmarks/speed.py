@@ -101,11 +101,11 @@ def million_units():
         for n, table in ((1, small), (10, large))
         for q in (0.25, 0.5)
     }
+    whole = timed(lambda: sample_model(large).fit().summary(), 2)[0]
     peak, x = peak_megabytes(), large[["x", "t"]].assign(constant=1).astype(float)
-    rows = [
-        row(f"1,000,000 units, q = {q}", times[10, q], peak, "QuantReg", quantreg(large["y"], x, q))
-        for q in (0.25, 0.5)
-    ]
+    references = {q: quantreg(large["y"], x, q) for q in (0.25, 0.5)}
+    rows = [row(f"1,000,000 units, q = {q}", times[10, q], peak, "QuantReg", references[q]) for q in references]
+    rows.append(row("1,000,000 units, q = 0.5, with its summary", whole, peak, "QuantReg", references[0.5]))
     return [*rows, row("1,000,000 units, q = 0.5", times[10, 0.5], peak, "100,000 units", times[1, 0.5])]
 
 

@@ -64,6 +64,13 @@ def test_the_histograms_set_is_its_zero_set(periods, center):
     assert decisions == {True, False}
 
 
+@pytest.mark.parametrize("x", [(0, 1), (0, 1, 1)], ids=str)
+def test_a_histogram_notices_nothing_until_a_residual_passes_its_location(x):
+    path = {"x": [[value] for value in x], "y": [[0] * len(x)], "w": [1]}
+    found = law_model([path]).fit(criterion=qp.Histogram(1, loc=-5, scale=1), tol=0).bounds().iloc[0, :2]
+    assert found.tolist() == pytest.approx([-5 / np.mean(x), 5 / (1 - np.mean(x))], abs=1e-6)
+
+
 @pytest.mark.parametrize("center", [True, False])
 def test_points_on_a_bins_edge_are_kept_live_and_loaded(center, tmp_path):
     """Zeros and twos lie exactly on the edges -2, 0 and 2, where a point of the set can be alone."""

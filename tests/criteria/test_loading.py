@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import qpanel as qp
+from qpanel.criteria.checks import ordered_anchors
 from tests import literal
 from tests.helpers import (
     CASES,
@@ -57,6 +58,23 @@ def test_the_order_reduction_keeps_the_effects_that_a_fit_needs(targets):
     b = [1, *(value for q in targets for value in slopes[q])]
     assert literal.feasible(*stacked(path, b, targets))
     assert law_model([path]).evaluate(b, targets, criterion=qp.LoadingDual(order_reduction=True)).feasible
+
+
+def test_the_order_reduction_drops_the_effects_at_which_quantiles_cross():
+    """With zero slopes and a loading of two, the upper quantile lies below the median where the effect is negative."""
+    path = {"x": [[0], [1]], "y": [[-4, -2], [0, 0], [2, 6]], "w": [1, 1, 1]}
+    target = law_model([path])._request(0.75, qp.LoadingDual(), "auto").target()
+    (check,), point = target.problem.checks, target.formulation.space.locate([0, 0, 2])
+    anchors = check.ranks(check.window(point))[2]
+    effects = sorted({value for row in stacked(path, [0, 0, 2], [0.75])[0] for value in row})
+    assert ordered_anchors(check.stack, point, anchors).tolist() == [effect >= 0 for effect in effects]
+
+
+def test_a_pair_across_two_quantiles_needs_a_program():
+    """Every price inequality holds here, yet one such pair has no table."""
+    path, b = {"x": [[1], [2]], "y": [[-1, 0], [-2, -2], [-5, -5]], "w": [1, 1, 1]}, [0, 1, 2]
+    assert literal.crossings_hold(*stacked(path, b, [0.75])) and not literal.pairs_feasible(*stacked(path, b, [0.75]))
+    assert not law_model([path]).evaluate(b, 0.75, criterion=qp.LoadingDual(qp.Pairwise())).feasible
 
 
 def test_an_empty_fit_blames_the_users_region():

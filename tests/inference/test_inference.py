@@ -7,9 +7,12 @@ from scipy.optimize import brentq
 from scipy.stats import binom
 
 import qpanel as qp
+from qpanel.criteria import screens
+from qpanel.inference import procedures
+from qpanel.inference.bootstrap import Bootstrap
 from tests import literal
-from tests.benchmarks import coverage
-from tests.helpers import case_model, covers, ends, long_table, normal_panel, sample_model, wage_model
+from tests.benchmarks import coverage, designs
+from tests.helpers import case_model, covers, ends, long_table, normal_panel, quietly, sample_model, wage_model
 
 
 @pytest.mark.parametrize(
@@ -17,16 +20,15 @@ from tests.helpers import case_model, covers, ends, long_table, normal_panel, sa
     [("two points", 50, 0.5), ("two points", 200, 0.9), ("counts", 200, 0.25), ("plateau", 100, 0.5)],
 )
 def test_coverage_at_the_ends(design, n, q):
-    found = coverage.experiment(design, n, q, 100, coverage.half_width(design, q), widths=1).set_index("method")
-    assert found.loc["finite-sample", "coverage"] >= 0.95
-    assert found.loc["bootstrap", "coverage"] >= 0.93
+    found = coverage.experiment(designs.plain(design, n, q), 100, extra_draws=3)
+    assert found["finite_sample_coverage"] == 1 and found["coverage"] >= 0.93
 
 
 def test_the_specification_test_keeps_its_size_where_noise_empties_the_set():
     """The region is an end of the true set, which most samples exclude."""
     pvalues = []
     for seed in range(60):
-        result = coverage.draw("two points", 200, 0.5, seed).fit(region={"x": 2})
+        result = designs.plain("two points", 200, 0.5).draw(seed).fit(region={"x": 2})
         pvalues.append(result.specification_test().pvalue)
     assert np.mean(np.array(pvalues) < 1) > 0.5 and np.sum(np.array(pvalues) <= 0.05) <= binom.ppf(0.99, 60, 0.05)
 
@@ -65,16 +67,96 @@ def test_levels_nest_and_seeds_repeat():
     assert covers(sets[0], sets[1]) and covers(sets[1], first.project("x").intervals) and sets[0] != sets[1]
 
 
-def test_copies_of_a_unit_add_nothing_once_clustered():
-    table = normal_panel(0, 400, 2)
-    copies = pd.concat([table.assign(id=table["id"] + 1000 * k, family=table["id"]) for k in range(9)])
-    result, single = sample_model(copies).fit(), sample_model(table).fit()
-    added = [
-        np.ptp(ends(fit)) - np.ptp(ends(single))
-        for fit in (result.confidence_set(), result.confidence_set(cluster="family"), single.confidence_set())
-    ]
-    assert added[0] < 0.6 * added[1]
-    assert added[1] == pytest.approx(added[2], rel=0.3)
+def test_the_draws_are_kept_between_calls(monkeypatch):
+    result, made, make = sample_model(normal_panel(0, 400, 2).assign(g=lambda d: d["id"] // 2)).fit(), [], Bootstrap.of
+    monkeypatch.setattr(Bootstrap, "of", lambda *arguments: made.append(arguments[-1]) or make(*arguments))
+    for alpha in (0.05, 0.1):
+        result.summary(alpha=alpha)
+        result.conf_int(alpha, cluster="g")
+        result.conf_int(alpha, seed=5)
+    assert made == [0, 0, 5]
+
+
+def test_the_summary_and_the_figures_take_a_level():
+    model = sample_model(normal_panel(0, 400, 2))
+    result, series = model.fit(), model.fit_quantiles([0.4, 0.5])
+    lower, upper = result.conf_int(alpha=0.2).loc["x"]
+    assert result.summary(alpha=0.2).table.loc["x", "80% interval"] == f"[{lower:.3f}, {upper:.3f}]"
+    assert "95%" not in str(result.summary(alpha=0.2)) and "80% interval" in str(series.summary(alpha=0.2))
+    for ax in (result.plot(alpha=0.2), result.plot("b1", "b2", alpha=0.2), series.plot(alpha=0.2)):
+        assert "80% confidence set" in ax.get_legend_handles_labels()[1]
+    with pytest.raises(qp.QPanelError, match="write alpha=0.05"):
+        result.summary(alpha=0.95)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "method"),
+    [
+        ({"criterion": qp.SupportOverlap()}, "bootstrap"),
+        ({"criterion": qp.Histogram(1, loc=-9)}, "finite-sample"),
+        ({"slack": 0.6}, "bootstrap"),
+        ({"slack": 0.8, "criterion": qp.Shortfall()}, "finite-sample"),
+    ],
+    ids=repr,
+)
+def test_an_interval_holds_a_looser_estimate(keywords, method, tmp_path):
+    table = normal_panel(0, 2000, 2).assign(twice=lambda d: 2 * d["t"])
+    result = quietly(sample_model(table, "y ~ x + twice + TimeEffects").fit, **keywords)
+    confidence = result.confidence_set(method=method)
+    bounds, interval = result.bounds(), confidence.bounds()
+    assert (interval["lower"] <= bounds["lower"]).all() and (bounds["upper"] <= interval["upper"]).all()
+    assert covers(confidence.project("x").intervals, result.project("x").intervals)
+    combination = {"x": 1, "twice": 2, "t[T.1]": 1}
+    assert covers(*([tuple(shown.bounds(combination).iloc[0, :2])] for shown in (confidence, result)))
+    assert "widened to hold the estimate of x" in " ".join(confidence.summary().notes)
+    confidence.save(tmp_path / "set.json")
+    for b in np.random.default_rng(0).uniform(-8, 8, (10, 3)):
+        assert confidence.contains(b) == qp.load(tmp_path / "set.json").contains(b) >= result.contains(b)
+
+
+def test_an_interval_that_was_cut_short_is_marked():
+    model = sample_model(normal_panel(0, 600, 2, regressor="continuous"))
+    series = quietly(model.fit_quantiles, [0.4, 0.5], criterion=qp.Pairwise(), time_limit=0)
+    for summary in (quietly(series[0.5].summary), quietly(series.summary)):
+        assert summary.table["95% interval"].str.endswith("*").all()
+        assert any(note.startswith("* ") for note in summary.notes)
+    assert "95% confidence set (search cut short)" in series.plot().get_legend_handles_labels()[1]
+
+
+def test_a_cell_that_is_small_for_the_estimate_bounds_the_interval():
+    """Fifteen movers are all that there is."""
+    rng, x = np.random.default_rng(0), (np.arange(400) < 15)[:, None] * np.arange(2)
+    result = sample_model(long_table(y=x + rng.normal(size=(400, 2)), x=x)).fit(criterion=qp.Pairwise())
+    lower, upper = result.conf_int().loc["x"]
+    assert -6 < lower < 1 < upper < 8
+
+
+@pytest.mark.parametrize("q", [0.5, 0.8])
+def test_large_cells_give_nearly_the_interval_of_every_threshold(q, monkeypatch):
+    table = normal_panel(0, 30_000, 2)
+    everywhere = sample_model(table).fit(q)
+    expected = everywhere.conf_int()
+    monkeypatch.setattr(screens, "_LARGE_CELL", 5000)
+    monkeypatch.setattr(procedures, "_SMALL_ALLOWANCE", 0.1)
+    result = sample_model(table).fit(q)
+    assert result.bounds().equals(everywhere.bounds())
+    assert not result.confidence_set()._fit.search.tree.problem.screens
+    for found, exact in zip(result.conf_int().to_numpy(), expected.to_numpy(), strict=True):
+        assert covers([found], [exact]) and np.ptp(found) < 1.03 * np.ptp(exact)
+
+
+def test_the_specification_test_sees_a_bend_in_a_continuous_regressor():
+    case = designs.plain("continuous", 5000, 0.5)
+    assert case.wrong(0).fit().specification_test().pvalue < 0.05 < case.draw(0).fit().specification_test().pvalue
+
+
+def test_a_drift_that_the_regressor_does_not_mark_satisfies_the_model():
+    """Half of the units of every path drift by one and a half times the reach, which mixing makes room for."""
+    z = designs.residuals("continuous", np.random.default_rng(0), 100_000, 2, 0.5)
+    z[::2, 1] += 1.5 * designs.half_width("continuous", 0.5)
+    outcomes, counts = np.unique(np.round(4 * z), axis=0, return_counts=True)
+    assert literal.feasible(outcomes.tolist(), counts, 0.5)
+    assert sample_model(long_table(y=z, x=np.arange(2)), "y ~ x").fit().contains([0])
 
 
 def test_uneven_weights_widen_the_interval():

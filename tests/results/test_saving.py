@@ -51,7 +51,7 @@ def test_a_loaded_result_reads_and_looks_the_same(name, tmp_path):
 def test_the_file_is_strict_json_without_microdata(tmp_path):
     quietly(FITS["unbounded"]).save(tmp_path / "set.json")
     text = (tmp_path / "set.json").read_text()
-    assert json.loads(text, parse_constant=pytest.fail)["format_version"] == 1
+    assert json.loads(text, parse_constant=pytest.fail)["format_version"] == 2
     assert "person-" not in text and not any(f"{y:.8f}"[:-1] in text for y in TABLE["y"])
 
 
@@ -72,7 +72,7 @@ def test_what_needs_the_data_says_so(tmp_path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a qpanel result"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer"),
         (lambda text: text.replace('"sharp"', '"outer"'), "damaged"),
         (lambda text: text.replace('"curves"', '"other"'), "damaged"),
     ],
@@ -148,6 +148,12 @@ def test_files_of_version_1_open():
     assert covers_zero(wage.conf_int().loc["union"]) and "95% interval" in str(wage.summary())
     assert loading.project("r").intervals == [pytest.approx((1, 22 / 9))]
     assert all(result.plot("b1").has_data() for result in (points, wage, loading))
+
+
+def test_a_file_of_version_2_opens():
+    loaded = qp.load(Path(__file__).parent / "saved" / "v2-clusters.json")
+    assert dict(loaded.summary().header)["Clustered by"] == "cluster" and loaded.cells["clusters"].tolist() == [100] * 2
+    assert loaded.conf_int().equals(loaded.bounds()[["lower", "upper"]]) and loaded.plot().has_data()
 
 
 def covers_zero(interval):
