@@ -8,12 +8,12 @@ import sys
 import warnings
 
 import numpy as np
-import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from scipy import sparse, stats
 from scipy.optimize import linprog
 
 import qpanel as qp
+from tests.benchmarks.coverage import run_all
 from tests.helpers import controls_formula, long_table, sample_model
 
 K = 6
@@ -83,6 +83,7 @@ def experiment(design, n, periods, q, draws):
         "units": n,
         "periods": periods,
         "q": q,
+        "draws": draws,
         "coverage": found[:, :2].mean(axis=0).min(),
         "finite": found[:, 2].mean(),
         "true_width": 2 * reach,
@@ -92,15 +93,12 @@ def experiment(design, n, periods, q, draws):
 
 def main(draws=500, path=None):
     """The designs with controls get a fifth as many draws: they cost more, and are far from tight."""
-    levels, draws = (0.1, 0.25, 0.5, 0.9), int(draws)
-    shapes = [(5000, 2), (500, 5), (50, 20)]
-    grid = [(errors, *shape, q, draws // 5) for shape, errors, q in itertools.product(shapes, ERRORS, levels)]
-    for design, n, q in itertools.product(TIGHT, (50, 300, 2000), levels):
+    draws, shapes = int(draws), [(5000, 2), (500, 5), (50, 20)]
+    grid = [("two points", 2000, 2, 0.9, draws)]
+    for design, n, q in itertools.product(TIGHT, (50, 300), (0.1, 0.25, 0.5)):
         grid.append((design, n, 3 if "three" in design else 2, q, draws))
-    table = pd.DataFrame(Parallel(-1, batch_size=1)(delayed(experiment)(*row) for row in grid))
-    if path:
-        table.round(4).to_csv(path, index=False)
-    print(table.round(3).to_string(index=False))
+    grid += [(errors, *shape, q, draws // 5) for shape, errors, q in itertools.product(shapes, ERRORS, (0.1, 0.5, 0.9))]
+    run_all([delayed(experiment)(*row) for row in grid], path)
 
 
 if __name__ == "__main__":

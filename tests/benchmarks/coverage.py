@@ -63,17 +63,22 @@ def experiment(case, draws, extra_draws=EXTRA_DRAWS):
     return found | dict(table.drop(columns=["lower", "upper", *widths]).mean())
 
 
-def main(draws=500, path=None, *words):
-    """The continuous design gets a fifth as many draws: it costs ten times as much, and is far from tight."""
-    chosen = [case for case in cases() if not words or any(word in case.design for word in words)]
-    jobs = (delayed(experiment)(case, int(draws) // (5 if case.design == "continuous" else 1)) for case in chosen)
+def run_all(jobs, path):
+    """The file is written as the rows come in, since a run is long."""
     rows = []
     for row in Parallel(-1, batch_size=1, return_as="generator")(jobs):
         rows.append(row)
-        print(f"{row['design']}, {row['size']}, q = {row['q']}: {row['coverage']:.3f}", file=sys.stderr)
+        print(f"{len(rows)} of {len(jobs)} designs done", file=sys.stderr)
         if path:
             pd.DataFrame(rows).round(4).to_csv(path, index=False)
     print(pd.DataFrame(rows).round(3).to_string(index=False))
+
+
+def main(draws=500, path=None, *words):
+    """The continuous design gets a fifth as many draws: it costs ten times as much, and is far from tight."""
+    chosen = [case for case in cases() if not words or any(word in case.design for word in words)]
+    shares = {"continuous": 5}
+    run_all([delayed(experiment)(case, int(draws) // shares.get(case.design, 1)) for case in chosen], path)
 
 
 if __name__ == "__main__":
