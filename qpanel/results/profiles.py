@@ -15,11 +15,13 @@ from qpanel.criteria.screens import Box, half_spaces
 from qpanel.results.fitting import Fit
 from qpanel.results.record import Curve
 from qpanel.sets.polyhedron import FLAT, Polyhedron
+from qpanel.sets.shadows import span
 
 _EXACT_TIES = 400
 _DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
 _CURVE_BUDGET = 50_000
 _RIGID = 1e-8
+_SLACKS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)  # a figure seldom reaches past 0.5
 
 
 class Profiler:
@@ -48,6 +50,9 @@ class Profiler:
 
     def curve(self, low: float, high: float) -> Curve:
         """The misfit for a figure that spans `low` to `high`: fewer points where they cost more."""
+        is_polyhedron = self.fit.search and not self.problem.checks and not len(self.problem.varying)
+        if is_polyhedron and self.problem.inequalities and (curve := self._from_level_sets(low, high)):
+            return curve
         costly = self._size > 100_000 or (self.problem.checks and not self._pairs_only and self._size > 300)
         count = 12 if costly else 60 if self._size < 300 else 30
         values = np.linspace(low, high, count) / self.space.units[self.j]
@@ -57,6 +62,26 @@ class Profiler:
         return Curve(
             values * self.space.units[self.j], np.array([self._misfit(value) for value in values]), self._pairs_only
         )
+
+    def _from_level_sets(self, low: float, high: float) -> Curve | None:
+        """Where the set at each slack is one polyhedron, its two ends are points of the exact profile."""
+        origin, unit = Box.at(np.zeros(self.space.dimension)), self.space.units[self.j]
+        slacks, spans = [], []
+        for slack in _SLACKS:
+            eased = self.problem.with_slack(slack)
+            piece = (eased.start & half_spaces(eased.screens, eased.screen_slack, origin)).settled(eased.tolerance)
+            if piece is not None:
+                slacks.append(slack)
+                spans.append(np.multiply(span(piece, self.objective), unit))
+                if spans[-1][0] <= low and spans[-1][1] >= high:
+                    break
+        if not slacks or slacks[0] > 0 or not np.isfinite(spans).all():
+            return None
+        lower, upper = np.transpose(spans)
+        values, misfits = np.r_[lower[::-1], upper], np.r_[slacks[::-1], slacks]
+        shown, first, last = (low < values) & (values < high), max(low, values[0]), min(high, values[-1])
+        at_first, at_last = np.interp([first, last], values, misfits)
+        return Curve(np.r_[first, values[shown], last], np.r_[at_first, misfits[shown], at_last], pairs_only=False)
 
     def _is_inside(self, value: float) -> bool:
         return not self.target.slack and any(low <= value <= high for low, high in self.inside)

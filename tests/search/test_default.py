@@ -146,3 +146,10 @@ def test_row_order_labels_and_units_change_nothing(kind):
     np.testing.assert_allclose(second.bounds() / units, first.bounds(), atol=1e-6)
     for cluster in (None, "c"):
         np.testing.assert_allclose(second.conf_int(cluster=cluster) / units, first.conf_int(cluster=cluster), atol=1e-6)
+
+
+def test_the_drawn_profile_is_the_least_slack_that_reaches_each_value():
+    model = wage_model(WAGE_EQUATION)
+    values, misfits = model.fit().plot("union").lines[0].get_data()
+    assert values[misfits == 0.2] == pytest.approx(ends(model.fit(slack=0.2)))
+    assert values[misfits == 0] == pytest.approx(ends(model.fit()))
