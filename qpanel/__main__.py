@@ -17,7 +17,7 @@ def main() -> None:
     print(result.summary())
     figure = Figure(figsize=(6.6, 4.2), layout="constrained")
     result.plot("union", ax=figure.subplots())
-    names = (Path(f"qpanel-wage-panel{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
+    names = (Path("qpanel-wage-panel.png" if n == 1 else f"qpanel-wage-panel-{n}.png") for n in itertools.count(1))
     path = next(name for name in names if not name.exists())
     figure.savefig(path, dpi=150)
     print(f"\nWrote {path}")

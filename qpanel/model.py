@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from qpanel import arguments
-from qpanel.criteria.base import quantile_level
 from qpanel.criteria.intersection import Criteria
-from qpanel.criteria.loading import one_criterion
+from qpanel.criteria.loading import stacking_and_tests
 from qpanel.data.cells import Cells
 from qpanel.data.design import Design
 from qpanel.data.formula import Equation
@@ -22,13 +21,15 @@ from qpanel.data.source import Groups
 from qpanel.data.table import Names, Table
 from qpanel.diagnostics.report import Diagnostics
 from qpanel.errors import InputError, UnknownKeyword, suggest, warn
+from qpanel.fitting.fit import run_fit
+from qpanel.fitting.follow_ups import FollowUps
+from qpanel.fitting.region import Region, copied
+from qpanel.fitting.request import Request
+from qpanel.residuals.one_quantile import quantile_level
 from qpanel.results.evaluation import Evaluation
-from qpanel.results.fitting import run_fit
-from qpanel.results.result import SetResult
+from qpanel.results.result import SetResult, follow_ups_of
 from qpanel.results.series import ResultSeries
 from qpanel.search.problem import Settings
-from qpanel.search.region import Region, copied
-from qpanel.search.request import Request
 from qpanel.sets.space import Coefficients
 
 Quantile = float | Sequence[float]
@@ -172,7 +173,7 @@ class PanelQuantileModel:
         settings = Settings(tol, time_limit, n_jobs, progress)
         request = replace(self._request(q, criterion, cells), region=copied(region), slack=float(slack))
         fit = run_fit(request, request.target(), settings)
-        return SetResult(fit.record, fit)
+        return SetResult(FollowUps(fit.record, fit))
 
     def evaluate(
         self,
@@ -211,7 +212,9 @@ class PanelQuantileModel:
             labels = set()
             for step in range(max(len(tests), len(groups))):
                 result = self.fit(criterion=tests[step % len(tests)], cells=groups[step % len(groups)], **keywords)
-                label = result._record.facts.criterion + (f", {len(result.cells)} cells" if len(groups) > 1 else "")
+                label = follow_ups_of(result).record.facts.criterion
+                if len(groups) > 1:
+                    label += f", {len(result.cells)} cells"
                 yield f"{label} (step {step + 1})" if label in labels else label, result
                 labels.add(label)
 
@@ -237,7 +240,7 @@ class PanelQuantileModel:
     def __repr__(self) -> str:
         panel = self._design.panel
         terms = [name for name, folded in zip(panel.names, panel.is_time_effect, strict=True) if not folded]
-        formula = " + ".join(terms + ["TimeEffects"] * any(panel.is_time_effect))
+        formula = " + ".join([*terms, "TimeEffects"] if any(panel.is_time_effect) else terms)
         return (
             f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {len(panel.periods)} periods>"
         )
@@ -257,12 +260,13 @@ class PanelQuantileModel:
         return shorter
 
     def _request(self, q: Quantile, criterion: Criteria | None, cells: str | Cells) -> Request:
+        stacking, criteria = stacking_and_tests(criterion, q)
         return Request(
             design=self._design,
             source=self._source,
             predetermined=self._predetermined,
-            q=list(q) if isinstance(q, list) else q,
-            criterion=None if criterion is None else one_criterion(criterion),
+            stacking=stacking,
+            criteria=criteria,
             cells=cells,
         )
 
@@ -285,7 +289,7 @@ def _series(fits: Iterable[tuple[Hashable, SetResult]], by: str) -> ResultSeries
     results = {}
     for label, result in fits:
         results[label] = result
-        if result._interrupted:
+        if follow_ups_of(result).interrupted:
             warn(f"The series was interrupted at {by} = {label}, and holds no later fit.")
             break
     return ResultSeries(results, by)

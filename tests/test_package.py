@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ LAYERS = [
     "_version",
     "_typing",
     "errors",
+    "wording",
     "arguments",
     "limits",
     "ties",
@@ -16,9 +18,13 @@ LAYERS = [
     "data",
     "programs",
     "sets",
+    "records",
+    "reporting",
+    "residuals",
     "criteria",
     "search",
     "inference",
+    "fitting",
     "results",
     "diagnostics",
     "model",
@@ -34,6 +40,41 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("qpanel"):
                 targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert max(map(LAYERS.index, targets)) <= LAYERS.index(layer), (path, node.module)
+
+
+def modules():
+    """Each module's package or top-level name, and its syntax tree."""
+    root = Path(qp.__file__).parent
+    for path in root.rglob("*.py"):
+        yield path.relative_to(root).parts[0].removesuffix(".py"), ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_every_package_has_a_layer():
+    assert {layer for layer, _ in modules()} == {*LAYERS, "__init__", "__main__"}
+
+
+def test_callers_see_only_the_searchs_problem_and_answer():
+    used = set()
+    for layer, tree in modules():
+        for node in ast.walk(tree) if layer != "search" else []:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("qpanel.search"):
+                used |= set(node.module.split(".")[2:] or [alias.name for alias in node.names])
+    assert used == {"problem", "answer", "run", "emptiness", "sampling"}
+
+
+def test_no_module_reads_another_modules_private_attributes():
+    for layer, tree in modules():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_getframe"}
+        own |= {node.target.id for node in nodes if isinstance(node, ast.AnnAssign) and hasattr(node.target, "id")}
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+        own |= {node.attr for node in attributes if getattr(node.value, "id", None) == "self"}
+        assert {node.attr for node in attributes} <= own, layer
+
+
+def test_a_criterion_has_only_the_documented_methods():
+    public = {name for name in vars(qp.Criterion) if not name.startswith("_")}
+    assert public == {"value", "conditions", "describe", "allows_predetermined", "centres", "depends_on_order_only"}
 
 
 def test_matplotlib_and_cvxpy_load_only_when_needed():

@@ -12,12 +12,12 @@ import numpy as np
 
 from qpanel import limits
 from qpanel._typing import Bools, Floats, Ints
-from qpanel.criteria.residuals import Stack
 from qpanel.errors import SolverError
-from qpanel.programs.closed_form import Order, Tariff, least_prices
+from qpanel.programs.closed_form import Order, Pay, least_prices
 from qpanel.programs.coupling import Coupling
 from qpanel.programs.scores import Basis, Law, Steps
 from qpanel.programs.verdict import Table, Verdict
+from qpanel.residuals.stack import Stack
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.ties import anchor_spans, raised
 
@@ -149,7 +149,7 @@ class Check(ABC):
 class CouplingCheck(Check):
     """Some table of units by effects makes each effect a quantile of every coordinate (Section 6.1)."""
 
-    order_reduction: bool = False
+    skips_impossible_effects: ClassVar[bool] = True
     _seen: dict[bytes, Verdict] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -168,11 +168,12 @@ class CouplingCheck(Check):
             return pair_verdict(
                 Law(coupling.first * 1.0, coupling.last * 1.0, coupling.weights, coupling.levels), window
             )
-        if self.order_reduction and not window.reach and window.dropped is None:
-            kept = np.flatnonzero(ordered_anchors(self.stack, window.point, anchors))
+        if self.skips_impossible_effects and not window.reach and window.dropped is None:
+            kept = np.flatnonzero(self.stack.possible_effects(window.point, anchors))
             if not len(kept):
                 return Verdict(least=1.0)
-            coupling = coupling.keeping(kept)
+            if len(kept) < len(anchors):
+                coupling = coupling.keeping(kept)
         key = hashlib.blake2b(np.stack([coupling.first, coupling.last]).tobytes(), digest_size=16).digest()
         key += repr((coupling.n_anchors, effort.slack, effort.budget)).encode()
         if key not in self._seen:  # equal orderings are the same program
@@ -265,22 +266,9 @@ def is_closed_form(stack: Stack) -> bool:
 
 def pair_verdict(law: Law, window: Window) -> Verdict:
     """The closed form's bound on the misfit over a window."""
-    tariff = Tariff.pairwise(*law.levels)
-    orders = [Order(law.high[:, s], law.low[:, 1 - s], law.weights, tariff) for s in (0, 1)]
+    pay = Pay.pairwise(*law.levels)
+    orders = [Order(law.high[:, s], law.low[:, 1 - s], law.weights, pay) for s in (0, 1)]
     misfit = max(1 - float(least_prices(orders, law.tolerance)[0].min()), 0.0)
     if not window.reach and window.dropped is None:
         return Verdict(misfit, misfit)
     return Verdict(most=misfit) if window.inside else Verdict(least=misfit)
-
-
-def ordered_anchors(stack: Stack, point: Floats, anchors: Floats) -> Bools:
-    """The effects at which no quantile of an outcome lies above a higher one (Section 8.6)."""
-    allowed = np.ones(len(anchors), dtype=bool)
-    if stack.keeps_order:
-        values, loadings = stack.at(point)[0], np.r_[point, 1.0][stack.gauges]
-        for s, t in itertools.permutations(range(stack.width), 2):
-            if stack.periods[s] == stack.periods[t] and stack.levels[s] < stack.levels[t]:
-                # Each side is the outcome, less the first unit's, whose residual equals the anchor.
-                lower, upper = ((anchors - values[c]) / loadings[c] for c in (s, t))
-                allowed &= lower <= raised(upper, 4 * stack.scale.tolerance / loadings.min())
-    return allowed

@@ -46,10 +46,10 @@ def _step_bounds(screens: Sequence[Screen], slack: Floats, axis: Floats, edges: 
     """(screens, steps): the most that `-normal @ x` can be where the coefficient lies in each step."""
     boxes = [Box(axis * (low + high) / 2, axis * (high - low) / 2) for low, high in itertools.pairwise(edges)]
     orders = [
-        Order(*screen.order(box, 1), screen.stack.weights, screen.tariff)
+        Order(*screen.order(box, 1), screen.stack.weights, screen.pay)
         for screen in screens
         for box in boxes
-        if screen.tariff is not None
+        if screen.pay is not None
     ]
     return -least_shifts(orders, np.repeat(slack, len(boxes)), tolerance).reshape(len(screens), len(boxes))
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from qpanel.criteria.base import Conditions, Screening
-from qpanel.criteria.residuals import Stack
-from qpanel.criteria.screens import Screen, all_orders
-from qpanel.programs.closed_form import Tariff
+from qpanel.criteria.screens import all_orders
+from qpanel.programs.closed_form import Pay
+from qpanel.residuals.stack import Stack
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,4 @@ class Crossing(Screening):
     """
 
     def conditions(self, stack: Stack) -> Conditions:
-        return Conditions(self.inference_screens(stack), [])
-
-    def inference_screens(self, stack: Stack) -> list[Screen]:
-        return all_orders(stack, Tariff.crossing, lambda s, t: True)
+        return Conditions(screens=all_orders(stack, Pay.crossing), inference_pay=Pay.crossing)

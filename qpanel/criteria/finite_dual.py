@@ -1,13 +1,14 @@
 """The sharp criterion."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from qpanel.criteria.base import Conditions, Criterion
-from qpanel.criteria.checks import Check, CouplingCheck, is_closed_form
-from qpanel.criteria.residuals import Residuals, Stack
+from qpanel.criteria.checks import CouplingCheck, is_closed_form
 from qpanel.criteria.screens import all_orders
-from qpanel.programs.closed_form import Tariff
+from qpanel.programs.closed_form import Pay
 from qpanel.programs.solvers import check_solver
+from qpanel.residuals.stack import Residuals, Stack
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,12 @@ class FiniteDual(Criterion):
         return CouplingCheck(residuals.stack, self.solver).delta(residuals.point)
 
     def conditions(self, stack: Stack) -> Conditions:
-        closed = is_closed_form(stack)
-        screens = all_orders(stack, Tariff.pairwise, lambda s, t: closed)
-        return Conditions(screens, [] if closed else [CouplingCheck(stack, self.solver)])
-
-    def is_complete(self, stack: Stack) -> bool:
-        return True
+        check = CouplingCheck(stack, self.solver)
+        if is_closed_form(stack):
+            return Conditions(
+                screens=all_orders(stack, Pay.pairwise), is_complete=True, witnesses=partial(list, [check])
+            )
+        return Conditions(screens=all_orders(stack, Pay.pairwise, essential=False), checks=[check], is_complete=True)
 
     def depends_on_order_only(self) -> bool:
         return True
-
-    def witnesses(self, stack: Stack, conditions: Conditions) -> list[Check]:
-        return [CouplingCheck(stack, self.solver)]

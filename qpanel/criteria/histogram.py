@@ -2,25 +2,25 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral, Real
+from typing import ClassVar
 
 import numpy as np
 
 from qpanel import arguments
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import Conditions, Criterion
-from qpanel.criteria.checks import Check, CouplingCheck, Proof, Window, coupling_proof
-from qpanel.criteria.formulation import Formulation
-from qpanel.criteria.residuals import Residuals, Stack
+from qpanel.criteria.checks import CouplingCheck, Proof, Window, coupling_proof
 from qpanel.criteria.screens import all_orders
 from qpanel.data.design import Scale
 from qpanel.errors import InputError
 from qpanel.programs.binned import SLIVER, labels
-from qpanel.programs.closed_form import Tariff
+from qpanel.programs.closed_form import Pay
 from qpanel.programs.scores import Law
 from qpanel.programs.solvers import check_solver
 from qpanel.programs.verdict import refuse_large_program
-from qpanel.sets.objective import PLAIN
+from qpanel.residuals.stack import Residuals, Stack
 from qpanel.sets.polyhedron import Polyhedron
 
 LOWER_RESOLUTION = "Lower the resolution, or use FiniteDual(), which is the limit of all resolutions."
@@ -66,25 +66,23 @@ class Histogram(Criterion):
         if self.resolution > 8:  # below that, a large cell is decided by coarser programs
             refuse_large_program(entries, f"{self.describe()} on {stack.width} residuals a unit", LOWER_RESOLUTION)
         screens = []
-        plain = np.flatnonzero(stack.gauges == PLAIN)
+        plain = stack.unscaled_coordinates
         if self.center and len(plain) and (len(plain) == 2 or stack.keeps_order):
             # Centred shifts sum to zero. Past this gap one period lies wholly above `loc` and another below.
             furthest = float(np.abs(stack.y[:, plain] - self._map(stack.scale)[0]).max())
             gap = 2 * (len(plain) + 1) * furthest + 1
             screens = [
                 replace(screen, allowance=gap)
-                for screen in all_orders(stack, None, lambda s, t: False)
+                for screen in all_orders(stack, None, essential=False)
                 if screen.first in plain and screen.second in plain
             ]
         check = self._check(stack)
         if self.center and len(plain) == 2 == stack.width:
             # Two centred residuals move in opposite directions, so their labels give half-spaces too.
-            orders = all_orders(stack, Tariff.pairwise, lambda s, t: True)
-            return Conditions(screens + [replace(screen, edges=check.edges) for screen in orders], [])
-        return Conditions(screens, [check])
-
-    def witnesses(self, stack: Stack, conditions: Conditions) -> list[Check]:
-        return [self._check(stack)]
+            orders = all_orders(stack, Pay.pairwise)
+            screens += [replace(screen, edges=check.edges) for screen in orders]
+            return Conditions(screens=screens, witnesses=partial(list, [check]), note=self._note(stack.scale))
+        return Conditions(screens=screens, checks=[check], note=self._note(stack.scale))
 
     def centres(self) -> bool:
         return bool(self.center)
@@ -92,14 +90,13 @@ class Histogram(Criterion):
     def describe(self) -> str:
         return f"Histogram({self.resolution})"
 
-    def notes(self, formulation: Formulation) -> list[str]:
-        scale = formulation.design.scale
+    def _note(self, scale: Scale) -> str:
         loc, spread = self._map(scale)
         centred = ", centred within the unit," if self.center else ""
-        return [
+        return (
             f"Residuals{centred} fall in {2**self.resolution} arctangent bins "
             f"with location {scale.origin + scale.unit * loc:.4g} and scale {scale.unit * spread:.4g}."
-        ]
+        )
 
     def _map(self, scale: Scale) -> tuple[float, float]:
         """The location and scale of the bins, in standard units."""
@@ -118,6 +115,7 @@ class BinCheck(CouplingCheck):
     """The same program with labels for ranks. Only occupied bins get a row, and every label is an anchor."""
 
     edges: Floats = field(default_factory=lambda: np.zeros(0))
+    skips_impossible_effects: ClassVar[bool] = False  # labels are not values of the effect
 
     def ranks(self, window: Window) -> tuple[Ints, Ints, Floats]:
         first, last = (labels(end, self.edges, self.stack.scale.tolerance) for end in window.ends)
@@ -128,8 +126,8 @@ class BinCheck(CouplingCheck):
         first, last, _ = self.ranks(window)
         bottom, top = (last, first) if window.inside else (first, last)
         sliver = SLIVER * self.stack.scale.tolerance
-        floors = self.edges[bottom] - sliver * (not window.inside)
-        ceilings = self.edges[top + 1] - sliver * window.inside
+        floors = self.edges[bottom] - (0.0 if window.inside else sliver)
+        ceilings = self.edges[top + 1] - (sliver if window.inside else 0.0)
         (least, greatest), rows = window.extremes, []
         for c in range(self.stack.width):
             for sign, room in ((1, least[:, c] - floors[:, c]), (-1, ceilings[:, c] - greatest[:, c])):

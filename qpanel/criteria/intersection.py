@@ -1,138 +1,137 @@
-"""Several criteria at once: the points that pass all of them."""
+"""One or more criteria, applied to all of a fit's stacks: the points that pass them all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+
+import numpy as np
 
 from qpanel._typing import Floats
-from qpanel.criteria.base import Conditions, Criterion
+from qpanel.criteria.base import Conditions, Criterion, JointCriterion
 from qpanel.criteria.checks import Check
-from qpanel.criteria.formulation import Formulation, single_quantile
-from qpanel.criteria.residuals import Residuals, Stack
-from qpanel.criteria.screens import Screen
 from qpanel.criteria.shortfall import Shortfall
-from qpanel.data.cells import Partition
-from qpanel.data.design import Design
 from qpanel.errors import InputError
+from qpanel.programs.closed_form import Pay
+from qpanel.residuals.formulation import Formulation
+from qpanel.residuals.stack import Residuals, Stack
 
 Criteria = Criterion | Sequence[Criterion]
 
 
 @dataclass(frozen=True)
-class Intersection(Criterion):
-    """What a list of criteria stands for. Its value is the least of theirs."""
+class Intersection:
+    """Its value is the least of its members'. It is the only caller of their methods."""
 
     members: tuple[Criterion, ...]
 
-    def value(self, residuals: Residuals) -> float:
-        return min(member.checked_value(residuals) for member in self._readers(residuals.stack))
+    @classmethod
+    def of(cls, criteria: Criteria, role: str) -> "Intersection":
+        """From what a user passed as `role`, without repeats."""
+        given = list(criteria) if isinstance(criteria, list | tuple) else [criteria]
+        found = [criterion for criterion in given if isinstance(criterion, Criterion)]
+        if not given or len(found) < len(given):
+            raise InputError(
+                f"{role} must be an instance such as qpanel.FiniteDual(), or a list of one or more, not {criteria!r}."
+            )
+        return cls(tuple(member for position, member in enumerate(found) if member not in found[:position]))
 
-    def total(self, formulation: Formulation, point: Floats) -> float:
-        return min(member.total(_own_part(member, formulation), point) for member in self.members)
+    @property
+    def shortfalls(self) -> list[Shortfall]:
+        return [member for member in self.members if isinstance(member, Shortfall)]
 
-    def all_conditions(self, formulation: Formulation) -> list[Conditions | None]:
-        found: dict[Stack, list[Conditions | None]] = {stack: [] for stack in formulation.stacks}
-        for member in on_cells(self):
-            part = _own_part(member, formulation)
-            for stack, conditions in zip(part.stacks, member.all_conditions(part), strict=True):
-                found[stack].append(conditions)
-        return [_joined(parts) for parts in found.values()]
+    @property
+    def on_cells(self) -> list[Criterion]:
+        return [member for member in self.members if not isinstance(member, Shortfall)]
 
+    @property
+    def centrings(self) -> list[bool]:
+        """Each cell gets a stack for each. The first is the main one, and a second is only another view of the cell."""
+        return sorted({bool(member.centres()) for member in self.on_cells} or {True}, reverse=True)
+
+    @property
     def is_certified(self) -> bool:
-        return all(member.is_certified() for member in on_cells(self))
+        return all(type(member).conditions is not Criterion.conditions for member in self.on_cells)
 
-    def is_complete(self, stack: Stack) -> bool:
-        # Residuals that are not centred are a second view of a cell, which the centred view settles.
-        return any(member.is_complete(stack) for member in on_cells(self))
-
+    @property
     def depends_on_order_only(self) -> bool:
         return all(member.depends_on_order_only() for member in self.members)
-
-    def allows_predetermined(self) -> bool:
-        return all(member.allows_predetermined() for member in self.members)
-
-    def witnesses(self, stack: Stack, conditions: Conditions) -> list[Check]:
-        # One certificate holds one kind of table, so the most telling member speaks for all.
-        readers = sorted(self._readers(stack), key=lambda member: not member.is_complete(stack))
-        if stack.centred != self.centres() and len({member.centres() for member in on_cells(self)}) > 1:
-            return []
-        own = ((member, member.conditions(stack)) for member in readers)
-        return next((checks for member, part in own if part and (checks := member.witnesses(stack, part))), [])
-
-    def inference_screens(self, stack: Stack) -> list[Screen]:
-        if stack.centred != self.centres():
-            return []
-        candidates = [member.inference_screens(stack) for member in self._readers(stack)]
-        # The pairwise inequalities imply the crossing ones.
-        return min(candidates, key=lambda screens: any(screen.tariff and screen.tariff.single for screen in screens))
-
-    def centres(self) -> bool:
-        """Whether any member on cells does. If others do not, each cell gets a stack of both kinds."""
-        return any(member.centres() for member in on_cells(self)) or not on_cells(self)
-
-    def formulate(self, design: Design, partition: Partition, levels: tuple[float, ...]) -> Formulation:
-        kinds = sorted({member.centres() for member in on_cells(self)} or {True}, reverse=True)
-        parts = [single_quantile(design, partition, levels[0], center) for center in kinds]
-        formulation = replace(
-            parts[0],
-            stacks=[stack for part in parts for stack in part.stacks],
-            inequalities=tuple(
-                part for member in shortfalls(self) for part in member.inequalities(design, partition, levels[0])
-            ),
-        )
-        return formulation.reduced() if all(kinds) else formulation
 
     def describe(self) -> str:
         return " & ".join(member.describe() for member in self.members)
 
-    def notes(self, formulation: Formulation) -> list[str]:
-        return [note for member in self.members for note in member.notes(formulation)]
+    def refuse_predetermined(self) -> None:
+        for member in self.members:
+            if not member.allows_predetermined():
+                raise InputError(
+                    f"{member.describe()} needs strict exogeneity: it conditions on the whole regressor path, and "
+                    "predetermined regressors may respond to earlier errors. Use Crossing() or Pairwise()."
+                )
 
-    def _readers(self, stack: Stack) -> list[Criterion]:
-        return [member for member in on_cells(self) if member.centres() == stack.centred]
+    def value(self, residuals: Residuals) -> float:
+        readers = [member for member in self.on_cells if bool(member.centres()) == residuals.stack.centred]
+        return min(_checked_value(member, residuals) for member in readers)
+
+    def total(self, formulation: Formulation, point: Floats) -> float:
+        """The least, over the members on cells, of the cells' values averaged with their weights."""
+        totals = [0.0]
+        for member in self.on_cells:
+            part = _read_by(member, formulation)
+            if isinstance(member, JointCriterion):
+                totals.append(member.total(part, point))
+            else:
+                totals.append(float(part.shares @ [_checked_value(member, Residuals(s, point)) for s in part.stacks]))
+        return min(totals)
+
+    def conditions(self, formulation: Formulation) -> list[Conditions] | None:
+        """One entry a stack, or `None` if some member can only be evaluated point by point."""
+        by_stack: dict[Stack, list[Conditions]] = {stack: [] for stack in formulation.stacks}
+        for member in self.on_cells:
+            part = _read_by(member, formulation)
+            if isinstance(member, JointCriterion):
+                stated = member.all_conditions(part)
+            else:
+                stated = [member.conditions(stack) for stack in part.stacks]
+            for stack, conditions in zip(part.stacks, stated, strict=True):
+                if conditions is None:
+                    return None
+                by_stack[stack].append(conditions)
+        return [_joined(parts) for parts in by_stack.values()]
 
 
-def as_members(criteria: Criteria, role: str) -> list[Criterion]:
-    """A criterion, or a list of them, as a list without repeats."""
-    given = list(criteria) if isinstance(criteria, list | tuple) else [criteria]
-    if not given or not all(isinstance(criterion, Criterion) for criterion in given):
+def _checked_value(criterion: Criterion, residuals: Residuals) -> float:
+    """A user's criterion may return anything."""
+    value = criterion.value(residuals)
+    if isinstance(value, bool | np.bool_) or not isinstance(value, Real) or np.isnan(value):
         raise InputError(
-            f"{role} must be an instance such as qpanel.FiniteDual(), or a list of one or more, not {criteria!r}."
+            f"{criterion.describe()}.value must return zero where a cell fits and a negative number "
+            f"where it does not, but returned {value!r}."
         )
-    members: list[Criterion] = []
-    for member in (
-        member for criterion in given if isinstance(criterion, Criterion) for member in members_of(criterion)
-    ):
-        if member not in members:
-            members.append(member)
-    return members
+    return min(float(value), 0.0)
 
 
-def intersect(members: Sequence[Criterion]) -> Criterion:
-    return members[0] if len(members) == 1 else Intersection(tuple(members))
+def _read_by(member: Criterion, formulation: Formulation) -> Formulation:
+    centred = bool(member.centres())
+    return replace(formulation, stacks=[stack for stack in formulation.stacks if stack.centred == centred])
 
 
-def members_of(criterion: Criterion) -> tuple[Criterion, ...]:
-    return criterion.members if isinstance(criterion, Intersection) else (criterion,)
+def _joined(parts: list[Conditions]) -> Conditions:
+    if len(parts) == 1:
+        return parts[0]
+    pays = {part.inference_pay for part in parts}
+    return Conditions(
+        screens=[screen for part in parts for screen in part.screens],
+        checks=[check for part in parts for check in part.checks],
+        is_complete=any(part.is_complete for part in parts),
+        witnesses=partial(_most_telling_witnesses, parts),
+        inference_pay=pays.pop() if len(pays) == 1 else Pay.pairwise,  # those imply the crossing inequalities
+        note=" ".join(part.note for part in parts if part.note),
+    )
 
 
-def shortfalls(criterion: Criterion) -> list[Shortfall]:
-    return [member for member in members_of(criterion) if isinstance(member, Shortfall)]
-
-
-def on_cells(criterion: Criterion) -> list[Criterion]:
-    """The members that test cells, which is all but `Shortfall`."""
-    return [member for member in members_of(criterion) if not isinstance(member, Shortfall)]
-
-
-def _own_part(member: Criterion, formulation: Formulation) -> Formulation:
-    return replace(formulation, stacks=[stack for stack in formulation.stacks if stack.centred == member.centres()])
-
-
-def _joined(parts: list[Conditions | None]) -> Conditions | None:
-    known = [part for part in parts if part is not None]
-    if len(known) < len(parts):
-        return None
-    if len(known) == 1:
-        return known[0]
-    screens = [screen for part in known for screen in part.screens]
-    return Conditions(screens, [check for part in known for check in part.checks])
+def _most_telling_witnesses(parts: list[Conditions]) -> Sequence[Check]:
+    """One certificate holds one kind of table, so one member speaks for all."""
+    for part in sorted(parts, key=lambda part: not part.is_complete):
+        if checks := part.witnessing_checks():
+            return checks
+    return []

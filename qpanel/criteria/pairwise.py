@@ -1,13 +1,16 @@
 """The pairwise outer set."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from qpanel.criteria.base import Conditions, Screening
 from qpanel.criteria.checks import Check, CouplingCheck, is_closed_form
-from qpanel.criteria.residuals import Stack
 from qpanel.criteria.screens import all_orders
-from qpanel.programs.closed_form import Tariff
+from qpanel.programs.closed_form import Pay
+from qpanel.residuals.stack import Stack
 
 
 @dataclass(frozen=True)
@@ -18,17 +21,16 @@ class Pairwise(Screening):
     """
 
     def conditions(self, stack: Stack) -> Conditions:
-        screens = all_orders(stack, Tariff.pairwise, lambda s, t: stack.levels[s] == stack.levels[t])
-        mixed = len(set(stack.levels)) > 1
+        levels = stack.levels
+        # Across two levels the prices only save work, and a program decides.
+        screens = [
+            replace(screen, essential=levels[screen.first] == levels[screen.second])
+            for screen in all_orders(stack, Pay.pairwise)
+        ]
+        checks = [check for check in _pairs(stack) if not is_closed_form(check.stack)] if np.ptp(levels) else []
         return Conditions(
-            screens, [check for check in _pairs(stack) if not is_closed_form(check.stack)] if mixed else []
+            screens=screens, checks=checks, is_complete=stack.width == 2, witnesses=partial(_pairs, stack)
         )
-
-    def is_complete(self, stack: Stack) -> bool:
-        return stack.width == 2
-
-    def witnesses(self, stack: Stack, conditions: Conditions) -> list[Check]:
-        return _pairs(stack)
 
 
 def _pairs(stack: Stack) -> list[Check]:

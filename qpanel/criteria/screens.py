@@ -13,14 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from qpanel._typing import Floats, Ints
-from qpanel.criteria.residuals import Stack
 from qpanel.programs.binned import labelled, least_label_shifts
-from qpanel.programs.closed_form import PRICE_TOLERANCE, Boundary, Order, Tariff, boundary, least_prices, least_shifts
-from qpanel.sets.objective import PLAIN
+from qpanel.programs.closed_form import PRICE_TOLERANCE, Boundary, Order, Pay, boundary, least_prices, least_shifts
+from qpanel.residuals.stack import Stack
+from qpanel.sets.objective import NO_DIVISOR
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.ties import raised
 
-TariffRule = Callable[[float, float], Tariff]
+PayRule = Callable[[float, float], Pay]
 _LARGE_CELL = 50_000  # units; from here on a screen takes a twentieth of a second or more
 
 
@@ -44,12 +44,12 @@ class Box:
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """Coordinate `second` must not lie too far above `first`; without a tariff, their supports must meet."""
+    """Coordinate `second` must not lie too far above `first`; without `pay`, their supports must meet."""
 
     stack: Stack
     first: int
     second: int
-    tariff: Tariff | None
+    pay: Pay | None
     essential: bool = True  # False when a check on the same cell implies it, and it only saves work
     allowance: float = 0.0  # how far apart the supports may be
     edges: Floats | None = None  # compare bin labels; the two coordinates' slopes must then be opposite
@@ -65,23 +65,23 @@ class Screen:
         return self.stack.varying[self.stack.deviations[:, [self.first, self.second]].any(axis=(0, 1))]
 
     @cached_property
-    def gauge(self) -> int:
-        """A loading that only rescales both residuals, and so leaves the screen an exact half-space."""
-        first, second = self.stack.gauges[[self.first, self.second]]
-        return int(first) if first == second and self._deviating.tolist() == [first] and not self.allowance else PLAIN
+    def scale_column(self) -> int:
+        """A coefficient that only rescales both residuals, and so leaves the screen an exact half-space."""
+        column = self.stack.shared_scale(self.first, self.second)
+        return column if self._deviating.tolist() == [column] and not self.allowance else NO_DIVISOR
 
     @property
     def varying(self) -> Ints:
         """The coefficients on which the half-space depends."""
-        return self._deviating if self.gauge == PLAIN else self._deviating[:0]
+        return self._deviating if self.scale_column == NO_DIVISOR else self._deviating[:0]
 
     def order(self, box: Box, favour: int) -> tuple[Floats, Floats]:
         """Both residuals, less their shared slopes: at their best (`favour=1`) or worst (`-1`) over the box."""
         stack, sides = self.stack, []
         for coordinate, sign, allowance in ((self.first, favour, 0.0), (self.second, -favour, self.allowance)):
             deviations, y = stack.deviations[:, coordinate], stack.y[:, coordinate] - allowance
-            if self.gauge != PLAIN:
-                y = -deviations[:, stack.varying == self.gauge][:, 0]
+            if self.scale_column != NO_DIVISOR:
+                y = -deviations[:, stack.varying == self.scale_column][:, 0]
             elif len(self.varying):
                 if box.divisor is not None:
                     y = sign * np.maximum(sign * y * box.shrink, 0)
@@ -92,33 +92,35 @@ class Screen:
     @property
     def is_large(self) -> bool:
         """Whether the screen is a half-space of prices that is worth solving only once."""
-        is_plain = self.tariff is not None and self.edges is None and not self.allowance and self.gauge == PLAIN
+        is_plain = (
+            self.pay is not None and self.edges is None and not self.allowance and self.scale_column == NO_DIVISOR
+        )
         return is_plain and len(self.stack.y) >= _LARGE_CELL and not len(self.varying)
 
     def priced(self, point: Floats) -> Order:
-        """The order of a screen with a tariff, before the shared slopes shift it."""
-        assert self.tariff is not None
-        return Order(*self.order(Box.at(point), 1), self.stack.weights, self.tariff)
+        """The order of a screen with `pay`, before the shared slopes shift it."""
+        assert self.pay is not None
+        return Order(*self.order(Box.at(point), 1), self.stack.weights, self.pay)
 
     @property
     def boundary(self) -> Boundary:
         """That of a large screen."""
-        assert self.tariff is not None
-        known, key = self.stack.boundaries, (self.first, self.second, self.tariff)
+        assert self.pay is not None
+        known, key = self.stack.boundaries, (self.first, self.second, self.pay)
         if key not in known:
             known[key] = boundary(self.priced(np.zeros(len(self.normal))), self.stack.scale.tolerance)
         return known[key]
 
     def shift(self, point: Floats) -> float:
         """How far the shared slopes lower the second residual against the first."""
-        return float(self.normal @ point / (1.0 if self.gauge == PLAIN else point[self.gauge]))
+        return float(self.normal @ point / (1.0 if self.scale_column == NO_DIVISOR else point[self.scale_column]))
 
 
-def all_orders(stack: Stack, rule: TariffRule | None, essential: Callable[[int, int], bool]) -> list[Screen]:
+def all_orders(stack: Stack, rule: PayRule | None, *, essential: bool = True) -> list[Screen]:
     """One screen for each ordered pair of coordinates."""
     levels = stack.levels.tolist()
     return [
-        Screen(stack, s, t, rule and rule(levels[s], levels[t]), essential(s, t))
+        Screen(stack, s, t, rule and rule(levels[s], levels[t]), essential)
         for s, t in itertools.permutations(range(stack.width), 2)
     ]
 
@@ -131,22 +133,22 @@ def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int 
     priced, binned = {}, {}
     for position, screen in enumerate(screens):
         first, second = screen.order(box, favour)
-        if screen.tariff is None:
+        if screen.pay is None:
             shifts[position] = second.min() - first.max()
         elif screen.is_large and not slack[position]:
             shifts[position] = screen.boundary.shift
         elif screen.edges is None:
-            priced[position] = Order(first, second, screen.stack.weights, screen.tariff)
+            priced[position] = Order(first, second, screen.stack.weights, screen.pay)
         elif box.divisor is None:  # bins notice a change of scale, so they say nothing about a far cone
-            binned[position], edges = Order(first, second, screen.stack.weights, screen.tariff), screen.edges
+            binned[position], edges = Order(first, second, screen.stack.weights, screen.pay), screen.edges
     shifts[list(priced)] = least_shifts(list(priced.values()), slack[list(priced)], tolerance)
     if binned:
         shifts[list(binned)] = least_label_shifts(list(binned.values()), edges, slack[list(binned)], tolerance)
     normals, bounds = -np.array([screen.normal for screen in screens]), -shifts
     for position in np.flatnonzero(np.isfinite(shifts)).tolist():
-        gauge = screens[position].gauge
-        if gauge != PLAIN:
-            normals[position, gauge] += shifts[position]
+        scale_column = screens[position].scale_column
+        if scale_column != NO_DIVISOR:
+            normals[position, scale_column] += shifts[position]
         elif box.divisor is not None and len(screens[position].varying):
             normals[position] += shifts[position] * box.divisor
         else:
@@ -161,12 +163,12 @@ def misfits(screens: Sequence[Screen], point: Floats) -> Floats:
     box, tolerance = Box.at(point), screens[0].stack.scale.tolerance if screens else 0.0
     for position, screen in enumerate(screens):
         (first, second), shift = screen.order(box, 1), screen.shift(point)
-        if screen.tariff is None:
+        if screen.pay is None:
             found[position] = second.min() - shift > raised(first.max(), tolerance)
         elif screen.edges is None:
-            priced[position] = Order(first, second - shift, screen.stack.weights, screen.tariff)
+            priced[position] = Order(first, second - shift, screen.stack.weights, screen.pay)
         else:
-            order = Order(first, second, screen.stack.weights, screen.tariff)
+            order = Order(first, second, screen.stack.weights, screen.pay)
             priced[position] = labelled(order, screen.edges, shift, tolerance)
     found[list(priced)] = 1 - least_prices(list(priced.values()), tolerance)[0]
     return np.where(found > PRICE_TOLERANCE, found, 0.0)

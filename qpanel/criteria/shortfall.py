@@ -1,6 +1,6 @@
 """The shortfall bound."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -8,15 +8,14 @@ import numpy as np
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.contrasts import path_contrasts, regression_contrasts
-from qpanel.criteria.formulation import Formulation, single_quantile
 from qpanel.criteria.linear import Inequalities
-from qpanel.criteria.residuals import Residuals
 from qpanel.data.cells import Partition
 from qpanel.data.design import Design
 from qpanel.data.grouping import Grouper
 from qpanel.data.prediction import Learner, Predictor
 from qpanel.data.selection import select
 from qpanel.errors import InputError
+from qpanel.residuals.stack import Residuals
 
 
 @dataclass(frozen=True)
@@ -59,13 +58,6 @@ class Shortfall(Criterion):
         gaps, shortfalls = np.subtract.outer(quantiles, quantiles), np.add.outer(below, above)
         fails = gaps > shortfalls + residuals.tolerance
         return float(np.min(shortfalls[fails] / gaps[fails] - 1, initial=0.0))
-
-    def total(self, formulation: Formulation, point: Floats) -> float:
-        return 0.0 - max(part.least_misfit(point) for part in formulation.inequalities)
-
-    def formulate(self, design: Design, partition: Partition, levels: tuple[float, ...]) -> Formulation:
-        no_cells = single_quantile(design, partition, levels[0], center=True)
-        return replace(no_cells, inequalities=self.inequalities(design, partition, levels[0])).reduced()
 
     def describe(self) -> str:
         return "Shortfall" if self.learner is None else f"Shortfall({type(self.learner).__name__})"

@@ -10,23 +10,23 @@ import numpy as np
 
 from qpanel import arguments
 from qpanel._typing import Floats
-from qpanel.criteria.base import Conditions, Criterion
+from qpanel.criteria.base import Conditions, JointCriterion
 from qpanel.criteria.checks import Check, Effort, Proof, Window, exact_misfit, is_closed_form, pair_verdict
-from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.histogram import LOWER_RESOLUTION, check_resolution
-from qpanel.criteria.residuals import Residuals, Stack
 from qpanel.criteria.screens import all_orders
 from qpanel.errors import InputError, SolverError
-from qpanel.programs.closed_form import Tariff
+from qpanel.programs.closed_form import Pay
 from qpanel.programs.hats import sieve_entries, sieve_misfit, sieve_value
 from qpanel.programs.scores import Hats, Law
 from qpanel.programs.solvers import check_solver
 from qpanel.programs.verdict import Verdict, refuse_large_program
+from qpanel.residuals.formulation import Formulation
+from qpanel.residuals.stack import Residuals, Stack
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
 
 
 @dataclass(frozen=True)
-class Sieve(Criterion):
+class Sieve(JointCriterion):
     """Multipliers that are constant within a cell and linear between knots of the effect (Sections 6.5, 6.6).
 
     There are `2**resolution` equal steps over the range of the residuals: each cell's own for discrete
@@ -73,20 +73,20 @@ class Sieve(Criterion):
     def describe(self) -> str:
         return f"Sieve({self.resolution})"
 
-    def notes(self, formulation: Formulation) -> list[str]:
+    def _note(self) -> str:
         known = f" and the known range {self.support}" if self.support is not None else ""
         residuals = "centred residuals" if self.center else "residuals"
-        return [
+        return (
             f"{2**self.resolution + 1} equally spaced knots span the {residuals}{known} at "
             "each coefficient value; expectations use the table's weights."
-        ]
+        )
 
     def _conditions(self, stack: Stack, check: Check) -> Conditions:
         # Two linear multipliers already separate disjoint supports, unless the lower one has the higher level.
-        overlaps = all_orders(stack, None, lambda s, t: False)
+        overlaps = all_orders(stack, None, essential=False)
         implied = [screen for screen in overlaps if stack.levels[screen.first] <= stack.levels[screen.second]]
-        pairwise = all_orders(stack, Tariff.pairwise, lambda s, t: True) if is_closed_form(stack) else None
-        return Conditions(implied, [check], pairwise)
+        pairwise = all_orders(stack, Pay.pairwise) if is_closed_form(stack) else None
+        return Conditions(screens=implied, checks=[check], sufficient=pairwise, note=self._note())
 
     def _value(self, checks: list["_HatCheck"], shares: Floats, point: Floats) -> float:
         windows = [check.window(point) for check in checks]

@@ -12,7 +12,7 @@ from qpanel.data.labels import combine
 from qpanel.data.traits import Trait
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Panel:
     """Finite float64 rows, sorted by unit and then period, in read-only arrays of its own.
 

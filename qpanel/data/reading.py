@@ -83,7 +83,11 @@ def read_panel(
     for array in (y, x, unit, period, mass):
         array.setflags(write=False)
     panel = Panel(
-        y, x, unit, period, mass,
+        y=y,
+        x=x,
+        unit=unit,
+        period=period,
+        weights=mass,
         outcome=str(outcome.name),
         names=(*regressors.columns, *dummies),
         is_time_effect=(False,) * regressors.shape[1] + (True,) * len(dummies),
@@ -95,7 +99,7 @@ def read_panel(
         dropped_rows=dropped_rows,
         single_units=int((lengths == 1).sum()),
         weightless_units=int(((lengths > 1) & ~kept_units).sum()),
-    )  # fmt: skip
+    )
     return panel, source
 
 
@@ -159,7 +163,7 @@ def _refuse_shape(table: Table, lengths: Ints, n_periods: int, dropped_rows: int
             cause = f"{dropped_rows:,} rows were dropped for missing values; fill them or use other columns."
         raise InputError(
             f"The model needs at least two periods for some unit, but {table.time!r} has {n_periods:,} distinct "
-            f"value{'s' * (n_periods != 1)} and no {', '.join(table.entity)!r} is seen twice. {cause}"
+            f"{'value' if n_periods == 1 else 'values'} and no {', '.join(table.entity)!r} is seen twice. {cause}"
         )
     if longest > limits.MAX_PERIODS_PER_UNIT:
         raise InputError(

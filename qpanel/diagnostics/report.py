@@ -15,8 +15,8 @@ from qpanel.data.design import Design
 from qpanel.data.grouping import Grouper
 from qpanel.diagnostics import spread
 from qpanel.errors import InputError
-from qpanel.results import drawing
-from qpanel.results.summary import Summary
+from qpanel.reporting import drawing
+from qpanel.reporting.summary import Summary
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.sets.space import Coefficients, Space
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import special
 
 from qpanel._typing import Floats, Ints
-from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.screens import Screen
 from qpanel.data.shuffling import shuffled_ranks
 from qpanel.inference import few_clusters
 from qpanel.inference.price_noise import PriceTable
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
+from qpanel.residuals.formulation import Formulation
 
 DRAWS = 1999
 _MOST_SIGNS = 1000  # more clusters share them at random, which keeps the groups independent
@@ -114,7 +114,7 @@ def _far_apart(screens: list[Screen], orders: list[Order], shifts: Floats, margi
 
 
 def _tails(screens: list[Screen]) -> Floats:
-    return np.array([1 / screen.tariff.top for screen in screens if screen.tariff])
+    return np.array([1 / screen.pay.top for screen in screens if screen.pay])
 
 
 def _units_of(screen: Screen, formulation: Formulation) -> Ints:

@@ -7,16 +7,16 @@ import numpy as np
 from scipy.special import rel_entr
 
 from qpanel._typing import Floats
-from qpanel.criteria.formulation import Formulation
 from qpanel.criteria.screens import Screen
+from qpanel.residuals.formulation import Formulation
 
 
 def finite_sample_slack(screens: list[Screen], formulation: Formulation, alpha: float) -> Floats:
     """For each screen, the misfit `e` with `splits * exp(-n KL((1 - e) c, c))` equal to its share of alpha."""
-    tariffs = [screen.tariff for screen in screens if screen.tariff is not None]
+    pays = [screen.pay for screen in screens if screen.pay is not None]
     n = np.array([len(screen.stack.y) for screen in screens], dtype=float)
-    c = np.array([1 / tariff.top for tariff in tariffs])
-    splits = np.where([tariff.single for tariff in tariffs], n + 1, (n + 1) * (n + 2) / 2)
+    c = np.array([1 / pay.top for pay in pays])
+    splits = np.where([pay.single for pay in pays], n + 1, (n + 1) * (n + 2) / 2)
     needed = np.log(splits / (alpha * _shares(screens, formulation))) / n
     low, high = np.zeros(len(n)), np.ones(len(n))
     for _ in range(45):

@@ -38,7 +38,7 @@ class PriceTable:
     def of(cls, order: Order, cheapest: Floats, tolerance: float) -> "PriceTable":
         ordered = np.sort(order.first)
         grid = np.unique(np.r_[ordered[np.arange(_GRID_STEPS + 1) * (len(ordered) - 1) // _GRID_STEPS], cheapest])
-        places = np.array([np.arange(len(grid))] * 2 if order.tariff.single else np.triu_indices(len(grid)))
+        places = np.array([np.arange(len(grid))] * 2 if order.pay.single else np.triu_indices(len(grid)))
         second = lowered(order.second, tolerance)
         kinds = combine(grid.searchsorted(order.first), grid.searchsorted(second), (second <= order.first) * 1)
         examples = first_of_each(kinds)
@@ -53,7 +53,7 @@ class PriceTable:
 
     def noise(self, groups: Ints, signs: Floats, clusters: float, cutoff: float, normals: Floats) -> Noise:
         """Each unit takes the row of `signs` that `groups` gives it. `normals` has one standard normal a draw."""
-        weights, top = self.order.weights, self.order.tariff.top
+        weights, top = self.order.weights, self.order.pay.top
         masses = np.bincount(self.kinds, weights)
         means = masses @ self.prices
         present = np.bincount(groups) > 0

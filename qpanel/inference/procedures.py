@@ -1,26 +1,22 @@
-"""Which method serves which request, and the two things that a method gives: a set and a test."""
+"""The two things that a method gives: a problem eased by an allowance for noise, and a test."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 
-from qpanel import arguments
 from qpanel._typing import Floats
-from qpanel.data.clusters import Clusters
-from qpanel.data.source import Groups
-from qpanel.errors import InputError, brief, warn
+from qpanel.errors import InputError, warn
 from qpanel.inference.bootstrap import DRAWS, Bootstrap, informative_screens
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.student import Student
 from qpanel.programs.closed_form import shift_at_thresholds
-from qpanel.search.anytime import Search
+from qpanel.residuals.formulation import Formulation
 from qpanel.search.emptiness import threshold
 from qpanel.search.problem import Problem, Settings
-from qpanel.search.request import Request
-from qpanel.search.target import Target
+from qpanel.search.run import find_point
 from qpanel.sets.polyhedron import Polyhedron
 
 _LEAST_PVALUE = 1e-9
@@ -47,71 +43,28 @@ def check_alpha(alpha: float) -> None:
         raise InputError(f"alpha is the chance of missing, above 0 and at most 0.5, not {alpha!r}.{hint}")
 
 
-def refuse_population() -> InputError:
-    return InputError(
-        "A population law has no sampling noise, so it has no confidence set or test: its set is the answer. "
-        "If the rows are a sample, build the model with population=False."
-    )
-
-
-@dataclass(frozen=True)
-class Procedure:
-    """What decides an allowance for noise, apart from its level."""
-
-    method: str = "bootstrap"
-    seed: int = 0
-    has_own_clusters: bool = False  # in place of the model's
-    clusters: Clusters | None = None
-
-    def __post_init__(self) -> None:
-        arguments.choice(self.method, "method", ("bootstrap", "finite-sample"))
-        if not isinstance(self.seed, Integral) or self.seed < 0:
-            raise InputError(f"seed must be a whole number of 0 or more, not {brief(self.seed)}.")
-
-    def clustered(self, request: Request, by: Groups) -> "Procedure":
-        clusters = request.source.clusters(by)
-        if clusters == request.design.panel.clusters:
-            return self
-        return replace(self, has_own_clusters=True, clusters=clusters)
-
-
 class Inference:
-    """One procedure on one fit. `reference` holds the coefficients of a point near the set."""
+    """One method on one problem of screens and inequalities. `reference` is a point near its set."""
 
-    def __init__(self, request: Request, target: Target, reference: Floats, procedure: Procedure) -> None:
-        if procedure.has_own_clusters:  # cells, folds and contrasts go by cluster too
-            request = request.clustered(procedure.clusters)
-        if procedure.method == "finite-sample":
-            if request.design.panel.counts_as_fewer:
-                raise InputError(
-                    "The finite-sample bound is proved for independent units of equal weight, so it covers neither "
-                    "sampling weights nor clusters. Use method='bootstrap'."
-                )
-            request = request.for_finite_samples()
-        if procedure.has_own_clusters or procedure.method == "finite-sample":
-            target = request.target()
-        self._request, self._reference, self._seed = request, reference, procedure.seed
-        self.method: str = procedure.method
-        self.target: Target = replace(target, slack=0.0)
-        self.problem: Problem = target.inference_problem()
-        if self.method == "bootstrap":
-            screens = informative_screens(self.problem.screens, target.formulation)
-            self.problem = replace(self.problem, screens=screens).with_slack(0.0)
-        self.students: list[Student] = [Student(part) for part in self.problem.inequalities if not part.is_spare]
+    def __init__(self, problem: Problem, formulation: Formulation, reference: Floats, method: str, seed: int) -> None:
+        if method == "bootstrap":
+            problem = replace(problem, screens=informative_screens(problem.screens, formulation)).with_slack(0.0)
+        self.problem, self.formulation, self.method = problem, formulation, method
+        self.students = [Student(part) for part in problem.inequalities if not part.is_spare]
+        self._reference, self._seed = reference, seed
 
     @cached_property
     def bootstrap(self) -> Bootstrap | None:
         if self.method != "bootstrap" or not self.problem.screens:
             return None
-        formulation = self.target.formulation
-        return Bootstrap.of(self.problem.screens, formulation, formulation.space.locate(self._reference), self._seed)
+        return Bootstrap.of(self.problem.screens, self.formulation, self._reference, self._seed)
 
     @property
     def inequalities(self) -> list[str]:
         """The kinds of inequality that the set rests on."""
         kinds = ["shortfall"] if self.students else []
         for screen in self.problem.screens[:1]:
-            kinds.append("crossing" if screen.tariff is not None and screen.tariff.single else "pairwise")
+            kinds.append("crossing" if screen.pay is not None and screen.pay.single else "pairwise")
         return kinds
 
     def share_of(self, alpha: float) -> float:
@@ -127,15 +80,11 @@ class Inference:
 
     def specification_test(self, settings: Settings) -> SpecificationTest:
         """The least level at which the eased inequalities are proved to have no solution."""
-        if self._request.skips_inner_bins and self.target.formulation.partition.binned:
-            request = replace(self._request, inner_bins=True)
-            fuller = Inference(request, request.target(), self._reference, Procedure(self.method, self._seed))
-            return fuller.specification_test(settings)
-        if Search(self.problem, replace(settings, time_limit=settings.seconds / 4)).find_point():
+        if find_point(self.problem, replace(settings, time_limit=settings.seconds / 4)).point is not None:
             return SpecificationTest(1.0, self.method)
         least = _LEAST_PVALUE if self.bootstrap is None else 1 / (self.share_of(1.0) * (DRAWS + 1))
         empty_at, _, _, unfinished = threshold(
-            lambda surprise: self._eased(math.exp(-surprise)), -math.log(least), 9, settings
+            lambda surprise: self._eased(math.exp(-surprise)), -math.log(least), settings
         )
         if unfinished:
             warn(
@@ -151,7 +100,7 @@ class Inference:
         if self.bootstrap is not None:
             noise = self.bootstrap.slack(share)
         elif problem.screens:
-            noise = finite_sample_slack(problem.screens, self.target.formulation, share)
+            noise = finite_sample_slack(problem.screens, self.formulation, share)
         else:
             noise = np.zeros(0)
         # A small cell keeps the slack that it has in the estimate, so that the estimate stays inside.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
-from qpanel.programs.monge import Landscape, running_sums
+from qpanel.programs.monge import MongeArray, running_sums
 from qpanel.programs.scores import LP_TOLERANCE
 from qpanel.ties import lowered
 
@@ -26,7 +26,7 @@ _PILOT_MARGIN = 0.04  # of all gains; five standard errors of that guess
 
 
 @dataclass(frozen=True)
-class Tariff:
+class Pay:
     """What is paid below `u` and above `v`. `single` keeps `u == v`, which gives the crossing inequalities."""
 
     low: float
@@ -34,11 +34,11 @@ class Tariff:
     single: bool = False
 
     @classmethod
-    def pairwise(cls, first_level: float, second_level: float) -> "Tariff":
+    def pairwise(cls, first_level: float, second_level: float) -> "Pay":
         return cls(1 / second_level, 1 / (1 - first_level))
 
     @classmethod
-    def crossing(cls, first_level: float, second_level: float) -> "Tariff":
+    def crossing(cls, first_level: float, second_level: float) -> "Pay":
         top = 1 / min(second_level, 1 - first_level)
         return cls(top, top, single=True)
 
@@ -59,22 +59,20 @@ class Order:
     first: Floats
     second: Floats
     weights: Floats  # they sum to one
-    tariff: Tariff
+    pay: Pay
 
     def upright(self) -> "Order":
-        """The same problem, mirrored if need be so that `tariff.low >= tariff.high`."""
-        if self.tariff.low >= self.tariff.high:
+        """The same problem, mirrored if need be so that `pay.low >= pay.high`."""
+        if self.pay.low >= self.pay.high:
             return self
-        mirrored = Tariff(self.tariff.high, self.tariff.low, self.tariff.single)
+        mirrored = Pay(self.pay.high, self.pay.low, self.pay.single)
         return Order(-self.second, -self.first, self.weights, mirrored)
 
     def prices(self, u: Floats, v: Floats, tolerance: float) -> Floats:
         """Each unit's price at each pair of thresholds, as (units, pairs). The order must be upright."""
-        tariff, second = self.tariff, lowered(self.second, tolerance)[:, None]
-        (to_halfway, to_top), (initial, halfway) = price_steps(
-            self.first[:, None], second, u, v, tariff.middle, tariff.high
-        )
-        return np.where(to_top <= 0, tariff.low, np.where(to_halfway <= 0, halfway, initial))
+        pay, second = self.pay, lowered(self.second, tolerance)[:, None]
+        (to_halfway, to_top), (initial, halfway) = price_steps(self.first[:, None], second, u, v, pay.middle, pay.high)
+        return np.where(to_top <= 0, pay.low, np.where(to_halfway <= 0, halfway, initial))
 
 
 def price_steps(
@@ -123,9 +121,9 @@ def shift_at_thresholds(order: Order, u: float, v: float, slack: float) -> float
 
     It is at most the order's least shift, and needs no sorting.
     """
-    order, tariff = order.upright(), order.upright().tariff
+    order, pay = order.upright(), order.upright().pay
     arrays = (order.first[None], order.second[None], order.weights[None], np.zeros((1, 0), dtype=np.int64))
-    batch = _Batch(*arrays, np.array([[tariff.low, tariff.middle, tariff.high]]), tariff.single)
+    batch = _Batch(*arrays, np.array([[pay.low, pay.middle, pay.high]]), pay.single)
     return float(batch.lift(np.array([u]), np.array([v]), np.array([1 - slack]), np.array([-np.inf]))[0])
 
 
@@ -137,22 +135,22 @@ class _Batch:
     second: Floats
     weights: Floats
     by_second: Ints
-    tariffs: Floats  # (orders, 3): low, middle, high
+    pays: Floats  # (orders, 3): low, middle, high
     single: bool
 
     def take(self, chosen: Bools) -> "_Batch":
         if chosen.all():
             return self
-        parts = (self.first, self.second, self.weights, self.by_second, self.tariffs)
-        first, second, weights, by_second, tariffs = (part[chosen] for part in parts)
-        return _Batch(first, second, weights, by_second.astype(np.int64, copy=False), tariffs, self.single)
+        parts = (self.first, self.second, self.weights, self.by_second, self.pays)
+        first, second, weights, by_second, pays = (part[chosen] for part in parts)
+        return _Batch(first, second, weights, by_second.astype(np.int64, copy=False), pays, self.single)
 
     def least_shift(self, target: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
         """Alternate the cheapest thresholds at a shift with the least shift that lifts their price."""
         if self.first.shape[1] >= _THIN_FROM:
             _, u, v = self._thinned().least_shift(target, tolerance)
         else:
-            share = 1 - np.clip(target, 0, 1) / (2 * self.tariffs[:, 2])
+            share = 1 - np.clip(target, 0, 1) / (2 * self.pays[:, 2])
             position = (self.weights.cumsum(axis=1) < share[:, None] - PRICE_TOLERANCE).sum(axis=1)
             u = self.first[np.arange(len(target)), np.minimum(position, self.first.shape[1] - 1)]
             v = u.copy()
@@ -183,7 +181,7 @@ class _Batch:
         rank2 = np.empty((batch, n), dtype=np.int64)
         for ranks, thresholds, values, order in zip(rank2, self.first, second, self.by_second, strict=True):
             ranks[order] = thresholds.searchsorted(values[order]) + 1
-        low, middle, high = self.tariffs.T[:, :, None]
+        low, middle, high = self.pays.T[:, :, None]
         crossed = self.weights * (rank2 > rank1)
         crossed_by_second = running_sums(rank2, crossed, n + 2)[:, :-1]
         rest_by_second = running_sums(rank2, self.weights - crossed, n + 2)[:, :-1]
@@ -195,7 +193,7 @@ class _Batch:
         price = diagonal[each, u]
         if not self.single:
             # With u > v the formula is a mixture of two diagonal entries, so the order of u and v is free.
-            least, free_u, free_v = Landscape(in_u, in_v, rank1, rank2, middle * crossed).lowest()
+            least, free_u, free_v = MongeArray(in_u, in_v, rank1, rank2, middle * crossed).lowest()
             better = (free_u < free_v) & (least < price)
             price, u, v = (np.where(better, least, price), np.where(better, free_u, u), np.where(better, free_v, v))
         lower, upper = (np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))
@@ -203,7 +201,7 @@ class _Batch:
 
     def lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
         """The least shift from `start` on at which the mean price at `u`, `v` reaches `target`."""
-        low, middle, high = self.tariffs.T[:, :, None]
+        low, middle, high = self.pays.T[:, :, None]
         shifts, (initial, halfway) = price_steps(self.first, self.second, u[:, None], v[:, None], middle, high)
         steps = np.hstack(shifts)
         gains = np.hstack([self.weights * (halfway - initial), self.weights * (low - halfway)])
@@ -249,7 +247,7 @@ def _steps_near_the_root(steps: Floats, gains: Floats, needed: Floats) -> tuple[
 def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
     buckets: dict[tuple[int, bool], list[int]] = {}
     for position, order in enumerate(orders):
-        buckets.setdefault((max(len(order.first), 8).bit_length(), order.tariff.single), []).append(position)
+        buckets.setdefault((max(len(order.first), 8).bit_length(), order.pay.single), []).append(position)
     for (bits, single), members in buckets.items():
         per_batch = max(1, _BATCH_UNITS >> bits)
         for start in range(0, len(members), per_batch):
@@ -260,5 +258,5 @@ def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
                 by_first, n = order.first.argsort(), len(order.first)
                 data[:, row, :n] = order.first[by_first], order.second[by_first], order.weights[by_first]
                 data[:2, row, n:] = data[:2, row, n - 1 : n]
-            tariffs = np.array([(order.tariff.low, order.tariff.middle, order.tariff.high) for order in chosen])
-            yield positions, _Batch(data[0], data[1], data[2], data[1].argsort(axis=1), tariffs, single)
+            pays = np.array([(order.pay.low, order.pay.middle, order.pay.high) for order in chosen])
+            yield positions, _Batch(data[0], data[1], data[2], data[1].argsort(axis=1), pays, single)

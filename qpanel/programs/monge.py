@@ -15,7 +15,7 @@ _DENSE_ENTRIES = 60_000  # up to here, writing out every entry is quicker than h
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class MongeArray:
     """A batch of such functions, one a row of each array."""
 
     first: Floats
@@ -27,7 +27,7 @@ class Landscape:
     def lowest(self) -> tuple[Floats, Ints, Ints]:
         """The least value of each function, and a `u` and `v` that reach it."""
         if self.first.shape[1] < _ZOOM_FROM:
-            return self._halve()
+            return self.by_halving()
         parts = zip(self.first, self.second, self.row, self.column, self.mass, strict=True)
         value, u, v = np.hstack([_zoom(*part) for part in parts])
         return value, u.astype(int), v.astype(int)
@@ -42,7 +42,7 @@ class Landscape:
         u, v = np.divmod(values.reshape(batch, -1).argmin(axis=1), n_columns)
         return values[each, u, v], u, v
 
-    def _halve(self) -> tuple[Floats, Ints, Ints]:
+    def by_halving(self) -> tuple[Floats, Ints, Ints]:
         batch, n_rows = self.first.shape
         n_columns = self.second.shape[1]
         if batch * n_rows * n_columns <= _DENSE_ENTRIES:
@@ -117,5 +117,5 @@ def _zoom(first: Floats, second: Floats, row: Ints, column: Ints, mass: Floats) 
         inner = ~(every_row | every_column)
         row, column, mass = row[inner], column[inner], mass[inner]
         u_offset, v_offset = u_offset + u0, v_offset + v0
-    value, u, v = Landscape(first[None], second[None], row[None], column[None], mass[None])._halve()
+    value, u, v = MongeArray(first[None], second[None], row[None], column[None], mass[None]).by_halving()
     return np.array([value, u + u_offset, v + v_offset])

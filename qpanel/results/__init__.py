@@ -1,1 +1,1 @@
-"""What a user reads: results, summaries, figures and files."""
+"""The objects that a user holds."""

@@ -1,25 +1,23 @@
 """The criterion at one value of the coefficients."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats
-from qpanel.criteria.base import Criterion, stack_misfits
+from qpanel.criteria.base import stack_misfits
 from qpanel.criteria.checks import Check
-from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.histogram import BinCheck
-from qpanel.criteria.pairwise import Pairwise
-from qpanel.criteria.residuals import Residuals, Stack
 from qpanel.criteria.screens import misfits
-from qpanel.criteria.support import SupportOverlap
+from qpanel.fitting.certificate import Certificate, certify, screen_proof
+from qpanel.fitting.linear_certificate import ALL_UNITS, LinearCertificate, certify_shortfall
+from qpanel.fitting.stages import CASCADE
+from qpanel.fitting.target import Target
 from qpanel.programs.closed_form import PRICE_TOLERANCE
-from qpanel.results.certificate import Certificate, certify, screen_proof
-from qpanel.results.linear_certificate import ALL_UNITS, LinearCertificate, certify_shortfall
-from qpanel.search.target import Target, failing_check
+from qpanel.residuals.stack import Residuals, Stack
 
-CASCADE: dict[str, Criterion] = {"support": SupportOverlap(), "crossing": Crossing(), "pairwise": Pairwise()}
 _SMALL = 600  # residuals; up to here a program is cheap enough to solve unasked
 
 
@@ -37,14 +35,12 @@ class Evaluation:
 
     @cached_property
     def _linear_misfit(self) -> float:
-        return max((part.least_misfit(self._point) for part in self._target.formulation.inequalities), default=0.0)
+        return self._target.linear_misfit(self._point)
 
     @cached_property
-    def _witnesses(self) -> list[list[Check]]:
-        pairs = zip(self._target.formulation.stacks, self._target.conditions or [], strict=False)
-        return [
-            self._target.criterion.witnesses(stack, part) if self._is_strict(stack) else [] for stack, part in pairs
-        ]
+    def _witnesses(self) -> list[Sequence[Check]]:
+        stacks = self._target.formulation.stacks
+        return [self._target.witnesses(i) if self._is_strict(stack) else [] for i, stack in enumerate(stacks)]
 
     def _is_strict(self, stack: Stack) -> bool:
         """A small cell, or a bin that counts through its relaxation, may pass without a whole table."""
@@ -71,7 +67,7 @@ class Evaluation:
         if self.feasible:
             return np.zeros(len(stacks))
         if target.conditions is None:
-            return -np.array([target.criterion.checked_value(Residuals(stack, self._point)) for stack in stacks])
+            return -np.array([target.criteria.value(Residuals(stack, self._point)) for stack in stacks])
         found = stack_misfits(target.conditions, self._point)
         return np.array([stack.excess(misfit) for stack, misfit in zip(stacks, found, strict=True)])
 
@@ -82,7 +78,7 @@ class Evaluation:
         cells, worst = formulation.partition.cells, np.zeros(len(formulation.partition.cells))
         np.maximum.at(worst, np.array([stack.cell for stack in formulation.stacks], dtype=int), self._misfits)
         rows = [(cell.label, len(cell.rows), float(misfit)) for cell, misfit in zip(cells, worst, strict=True)]
-        if formulation.inequalities:
+        if self._target.inequalities:
             rows.append((ALL_UNITS, formulation.design.panel.n_units, self._linear_misfit))
         return pd.DataFrame(rows, columns=["cell", "size", "misfit"])
 
@@ -99,7 +95,7 @@ class Evaluation:
     def certificate(self) -> Certificate | LinearCertificate | None:
         """The evidence. There is none for a criterion without programs that passes, or for a user's own."""
         target, point, problem = self._target, self._point, self._target.problem
-        for inequalities in target.formulation.inequalities:
+        for inequalities in target.inequalities:
             if inequalities.misfit(point):
                 return certify_shortfall(inequalities, target.formulation.space.report(point))
         if problem is None:
@@ -111,7 +107,7 @@ class Evaluation:
         failures = misfits(problem.screens, point)
         failures[failures <= problem.screen_slack + PRICE_TOLERANCE] = 0
         if not failures.any():
-            check = failing_check(problem.checks, point, 0.0)
+            check = problem.failing_check(point)
         else:
             screen = problem.screens[int(failures.argmax())]
             checks = witnesses[stacks.index(screen.stack)]
@@ -122,7 +118,7 @@ class Evaluation:
                     point,
                 )
             # A program's multipliers are the paper's optimal ones; a screen's are valid, and free.
-            is_plain = screen.tariff is not None
+            is_plain = screen.pay is not None
             if len(checks) != 1 or (is_plain and screen.stack.y.size > _SMALL):
                 return certify([screen_proof(screen, point)], target.formulation, point)
             check = checks[0]

@@ -12,33 +12,29 @@ from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.data.source import Groups
 from qpanel.errors import InputError, brief
-from qpanel.inference.procedures import Inference, Procedure, SpecificationTest, check_alpha, refuse_population
-from qpanel.results import drawing, follow_ups, influence, plots, saving
-from qpanel.results.comparison import LoadingComparison
-from qpanel.results.fitting import Fit, stored_ends
-from qpanel.results.profiles import Profiler
-from qpanel.results.projection import LineProjection, PlaneProjection, format_intervals
-from qpanel.results.record import END_COLUMNS, Conflict, Curve, Record
-from qpanel.results.summary import Summary, summarise
+from qpanel.fitting import stages
+from qpanel.fitting.follow_ups import DEFAULT_ALPHA, FollowUps
+from qpanel.fitting.profiles import Profiler
+from qpanel.inference.procedures import SpecificationTest
+from qpanel.records import END_COLUMNS, Record
+from qpanel.reporting import plots, saving
+from qpanel.reporting.comparison import LoadingComparison
+from qpanel.reporting.projection import LineProjection, PlaneProjection, format_intervals
+from qpanel.reporting.summary import Summary, summarise
 from qpanel.sets import measures
 from qpanel.sets.space import Coefficients, in_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DEFAULT_ALPHA = 0.05
-
 
 class SetResult:
     """A set of coefficients, with what is proved about it. `PanelQuantileModel.fit` and `load` make one."""
 
-    def __init__(self, record: Record, fit: Fit | None) -> None:
-        self._record, self._space, self._fit = record, record.bracket.space, fit
-        self._confidence_sets: dict[tuple[float, Procedure], SetResult] = {}
-        self._inferences: dict[Procedure, Inference] = {}  # they hold the draws, which serve every level
-        self._curves: dict[int, Curve] = {}
-        self._conflict: Conflict | None = None
-        self._nearest: Floats | None = None  # where an empty set comes closest to fitting
+    def __init__(self, follow_ups: FollowUps) -> None:
+        self._follow_ups, self._record, self._fit = follow_ups, follow_ups.record, follow_ups.fit
+        self._space = self._record.bracket.space
+        self._confidence_sets: dict[FollowUps, SetResult] = {}
 
     @property
     def param_names(self) -> list[str]:
@@ -78,7 +74,7 @@ class SetResult:
         """The `slack` that makes an empty set nonempty, or NaN if none does; the fit's own if it is not empty."""
         if not self.is_empty:
             return self._record.facts.slack
-        conflict = self._explained()
+        conflict = self._follow_ups.conflict
         return conflict.least_slack if conflict and conflict.least_slack < 1 else math.nan
 
     @property
@@ -104,7 +100,7 @@ class SetResult:
         if c is None:
             return self._record.ends[END_COLUMNS].copy()
         objective, unit = self._space.combination(c)
-        ends = self._fit.ends(objective) if self._fit else stored_ends(self._record.bracket, objective)
+        ends = self._fit.ends(objective) if self._fit else self._record.bracket.ends(objective)
         row = [in_units(end, unit) for end in ends]
         return pd.DataFrame([row], pd.Index([self._space.describe(c)], name="coefficient"), END_COLUMNS)
 
@@ -131,27 +127,27 @@ class SetResult:
                 return True
             if all(piece.depth(point) < -bracket.margin for piece in bracket.undecided):
                 return False
-        return self._live("contains, at a point that the search left undecided,").admits(point)
+        return self._follow_ups.live("contains, at a point that the search left undecided,").admits(point)
 
     def profile(self, name: str, grid: Sequence[float] | Floats | None = None) -> pd.Series:
         """The loss (minus the criterion) along one coefficient, with the others optimised (Section 6.3).
 
         With other coefficients a positive value may be only the least found; `attrs["exact"]` says if none is.
         """
-        j, fit = self._space.resolve_one(name), self._live("profile")
-        values = np.linspace(*self._window(j, None), 25) if grid is None else arguments.numbers(grid, "grid")
+        j, fit = self._space.resolve_one(name), self._follow_ups.live("profile")
+        values = np.linspace(*self._follow_ups.window(j, None), 25) if grid is None else arguments.numbers(grid, "grid")
         if values.ndim != 1:
             raise InputError(f"grid must be a list of finite numbers, not {brief(grid)}.")
         return Profiler(fit, j).loss(values)
 
     def cascade(self) -> pd.DataFrame:
         """The bounds left by support overlap, the crossing inequalities, the pairs, and this fit's criterion."""
-        return follow_ups.cascade(self._live("cascade"))
+        return stages.cascade(self._follow_ups.live("cascade"))
 
     def compare_single_quantiles(self) -> LoadingComparison:
         """For a loading fit, what the joint restriction adds to each quantile alone."""
-        fits = follow_ups.single_quantile_fits(self._live("compare_single_quantiles"))
-        return LoadingComparison(self._record, [fit.record for fit in fits])
+        singles = stages.single_quantiles(self._follow_ups.live("compare_single_quantiles"))
+        return LoadingComparison(self._record, singles)
 
     def confidence_set(
         self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
@@ -162,16 +158,8 @@ class SetResult:
         or holds one entry a row or a unit; units in different clusters must be independent. By default the clusters
         are the model's. The set always holds this one.
         """
-        check_alpha(alpha)
-        procedure = self._procedure(method, seed, cluster)
-        if (alpha, procedure) in self._confidence_sets:
-            return self._confidence_sets[alpha, procedure]
-        inference = self._inference(procedure)
-        fit = follow_ups.confidence_fit(self._live("Inference"), inference, alpha)
-        result = SetResult(fit.record, fit)
-        if not fit.interrupted:
-            self._confidence_sets[alpha, procedure] = result
-        return result
+        found = self._follow_ups.confidence_set(alpha, method, seed, cluster)
+        return self._confidence_sets.setdefault(found, SetResult(found))
 
     def conf_int(
         self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
@@ -183,23 +171,13 @@ class SetResult:
         self, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
     ) -> SpecificationTest:
         """A test that some coefficient fits. A large `.pvalue` means that noise can explain an empty set."""
-        procedure = self._procedure(method, seed, cluster)
-        return self._inference(procedure).specification_test(self._live("Inference").settings.as_one_step())
+        return self._follow_ups.specification_test(method, seed, cluster)
 
     def summary(self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05) -> Summary:
         """The bounds, a sample's `1 - alpha` intervals, and notes. Prints as text; has `as_html()` and `as_latex()`."""
         arguments.flag(time_effects, "time_effects")
-        confidence, conflict = self._beside(conf_int, alpha), self._explained()
-        notes = list(conflict.notes) if conflict else []
-        if conflict and conflict.within_pairs and confidence and confidence.bracket.proved:
-            notes.append(
-                f"The {confidence.facts.level} set is not empty, so noise can explain this; specification_test() gives "
-                "the p-value."
-            )
-        elif conflict and confidence and not confidence.bracket.outer:
-            notes.append(f"The {confidence.facts.level} set is empty too, so noise is unlikely to explain this.")
-        record = self._record if self._fit is None else influence.with_note(self._fit.target, self._record, named=True)
-        return summarise(record, confidence, notes, time_effects)
+        confidence = self._follow_ups.beside(conf_int, alpha)
+        return summarise(self._follow_ups.with_unit_names, confidence, self._follow_ups.conflict, time_effects)
 
     def plot(
         self,
@@ -215,7 +193,10 @@ class SetResult:
         confidence set has the level `1 - alpha`.
         """
         columns = self._columns(names)
-        outlines, confidence = self._outlines(overlay, columns or self._space.featured), self._beside(conf_int, alpha)
+        outlines, confidence = (
+            self._outlines(overlay, columns or self._space.featured),
+            self._follow_ups.beside(conf_int, alpha),
+        )
         if not columns and len(self._space.main) > 2 and not self._space.blocks and not outlines:
             rows = [(self._space.names[j], self._record, j, confidence) for j in self._space.main]
             return plots.plot_rows(rows, ax, "Coefficient", plots.title(self._record))
@@ -223,17 +204,15 @@ class SetResult:
         if len(columns) == 2:
             return plots.plot_plane(self._record, columns[0], columns[1], confidence, outlines, ax)
         j = columns[0]
-        window = self._window(j, confidence, [record for _, record in outlines])
-        curve = self._curve(j, window, bool(outlines) or not conf_int or alpha != _DEFAULT_ALPHA)
+        window = self._follow_ups.window(j, confidence, [record for _, record in outlines])
+        is_default = not outlines and bool(conf_int) and alpha == DEFAULT_ALPHA
+        curve = self._follow_ups.curve(j, window, is_default=is_default)
         return plots.plot_line(self._record, j, window, curve, confidence, outlines, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads."""
         path = arguments.path(path, "path")
-        confidence = self._beside(True, _DEFAULT_ALPHA, as_one_step=True)
-        for j in self._space.main:
-            self._curve(j, self._window(j, confidence), False)
-        saving.write(saving.Saved(self._record, confidence, self._explained(), self._curves), path)
+        saving.write(self._follow_ups.to_save(), path)
 
     def __repr__(self) -> str:
         ends = self._record.ends
@@ -248,40 +227,6 @@ class SetResult:
                 f"Name one coefficient or two different ones, not {[self._space.names[j] for j in columns]}."
             )
         return columns
-
-    def _live(self, what: str) -> Fit:
-        if self._fit is None:
-            raise InputError(f"{what} needs the data, which a saved result does not hold. Fit the model again.")
-        return self._fit
-
-    def _procedure(self, method: str, seed: int, cluster: Groups | None) -> Procedure:
-        procedure = Procedure(method, seed)
-        if self.law == "population":
-            raise refuse_population()
-        if self._record.facts.alpha is not None:
-            raise InputError("This result is already a confidence set. Ask the fit that it came from.")
-        return procedure if cluster is None else procedure.clustered(self._live("cluster=").request, cluster)
-
-    def _inference(self, procedure: Procedure) -> Inference:
-        fit = self._live("Inference other than the default confidence set")
-        if procedure not in self._inferences:
-            reference = self._space.report(fit.reference)
-            self._inferences[procedure] = Inference(fit.request, fit.target, reference, procedure)
-        return self._inferences[procedure]
-
-    @property
-    def _interrupted(self) -> bool:
-        return self._fit is not None and self._fit.interrupted
-
-    def _beside(self, wanted: bool, alpha: float, *, as_one_step: bool = False) -> Record | None:
-        """The confidence set that goes beside an estimate. As one step of longer work, Ctrl-C ends that work."""
-        check_alpha(alpha)
-        if not arguments.flag(wanted, "conf_int") or self.law == "population" or self._record.facts.alpha is not None:
-            return None
-        confidence = self.confidence_set(alpha)
-        if as_one_step and confidence._interrupted:
-            raise KeyboardInterrupt
-        return confidence._record
 
     def _outlines(self, overlay: Any, columns: list[int]) -> list[tuple[str, Record]]:
         """The labelled records of `overlay`, each of which must have the coefficients that are drawn."""
@@ -298,34 +243,12 @@ class SetResult:
             outlines.append((label, other._record))
         return outlines
 
-    def _explained(self) -> Conflict | None:
-        fit = self._fit
-        if self._conflict is None and self.is_empty and fit and fit.search and self._record.facts.alpha is None:
-            self._conflict, self._nearest = follow_ups.explain_emptiness(fit)
-        return self._conflict
 
-    def _window(self, j: int, confidence: Record | None, others: Sequence[Record] = ()) -> tuple[float, float]:
-        shown = [*others, *([confidence] if confidence else [])]
-        if self.is_empty and not any(record.bracket.outer for record in shown):
-            if j in self._curves:
-                return self._curves[j].values[0], self._curves[j].values[-1]
-            if self._explained() and self._nearest is not None:
-                return drawing.window([self._space.report(self._nearest)[j]], self._space.units[j], 0.5)
-        return plots.line_window(j, self._record, shown)
-
-    def _curve(self, j: int, window: tuple[float, float], custom: bool) -> Curve | None:
-        """The profile for a figure. Those of the default figures are kept, since a file stores them."""
-        if self._fit is None or self._record.facts.alpha is not None or (j in self._curves and not custom):
-            return self._curves.get(j)
-        curve = Profiler(self._fit, j).curve(*window)
-        return curve if custom else self._curves.setdefault(j, curve)
+def follow_ups_of(result: SetResult) -> FollowUps:
+    """What lies behind a result, for the package's own series, tables and studies."""
+    return result._follow_ups
 
 
 def load(path: str | os.PathLike[str]) -> SetResult:
     """Read a result that `SetResult.save` wrote."""
-    saved = saving.read(arguments.path(path, "path"))
-    result = SetResult(saved.record, None)
-    result._conflict, result._curves = saved.conflict, saved.curves
-    if saved.confidence is not None:
-        result._confidence_sets[_DEFAULT_ALPHA, Procedure()] = SetResult(saved.confidence, None)
-    return result
+    return SetResult(FollowUps.of_saved(saving.read(arguments.path(path, "path"))))

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qpanel.errors import InputError
-from qpanel.results import plots
-from qpanel.results.record import Row
-from qpanel.results.result import SetResult
-from qpanel.results.summary import Summary, bounds_table
+from qpanel.records import Row
+from qpanel.reporting import plots
+from qpanel.reporting.summary import Summary, bounds_table
+from qpanel.results.result import SetResult, follow_ups_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
 
     def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05) -> Summary:
         """One line for each coefficient and result. A sample's quantiles get intervals unless `conf_int=False`."""
-        first = next(iter(self.values()))._record
+        first = follow_ups_of(next(iter(self.values()))).record
         names = [first.bracket.space.names[j] for j in first.bracket.space.main]
         rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int, alpha)]
         table = bounds_table(rows)
@@ -60,7 +60,8 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         if self._by == "q":
             notes.append("Each quantile has its own effect and its own interval: the band is pointwise.")
         header = [("Outcome", first.facts.outcome), ("Law", first.facts.law)]
-        header += [("Quantile", ", ".join(f"{level:g}" for level in first.facts.quantiles))] * (self._by != "q")
+        if self._by != "q":
+            header.append(("Quantile", ", ".join(f"{level:g}" for level in first.facts.quantiles)))
         if first.facts.n_clusters is not None:
             header.append(("Clustered by", first.facts.cluster))
         return Summary(f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}", header, table, notes)
@@ -69,7 +70,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         self, name: str | None = None, *, ax: "Axes | None" = None, conf_int: bool | None = None, alpha: float = 0.05
     ) -> "Axes":
         """One coefficient, by default the first: a band across quantiles, and otherwise one bar a result."""
-        first = next(iter(self.values()))._record
+        first = follow_ups_of(next(iter(self.values()))).record
         space = first.bracket.space
         j = space.featured[0] if name is None else space.resolve_one(name)
         rows = self._rows(space.names[j], conf_int, alpha)
@@ -83,15 +84,12 @@ class ResultSeries(Mapping[Hashable, SetResult]):
     def _rows(self, name: str, conf_int: bool | None, alpha: float) -> list[Row]:
         wanted = self._by == "q" if conf_int is None else conf_int
         prefix = {"q": "q = ", "periods": "T = "}.get(self._by, "")
-        return [
-            (
-                f"{prefix}{label}",
-                result._record,
-                result._record.bracket.space.resolve_one(name),
-                result._beside(wanted, alpha, as_one_step=True),
-            )
-            for label, result in self._results.items()
-        ]
+        rows = []
+        for label, result in self._results.items():
+            behind = follow_ups_of(result)
+            j = behind.record.bracket.space.resolve_one(name)
+            rows.append((f"{prefix}{label}", behind.record, j, behind.beside(wanted, alpha, as_one_step=True)))
+        return rows
 
     def __repr__(self) -> str:
         return self.summary(conf_int=False).as_text()

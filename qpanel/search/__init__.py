@@ -1,1 +1,1 @@
-"""From a criterion to a set. Nothing here asks which criterion it was given."""
+"""Takes a problem and returns one frozen answer. No caller sees its tree."""

@@ -8,11 +8,11 @@ import numpy as np
 from qpanel._typing import Floats
 from qpanel.search.nodes import highest
 from qpanel.search.tree import Tree
+from qpanel.search.tuning import TUNING
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
 
-_FAR = 100.0
-_TOO_FAR = 1e7
+_LEAST_WIDTH = 1e-4  # in standard units; the gap at a single point is measured against it
 
 
 @dataclass(eq=False)
@@ -25,7 +25,7 @@ class End:
     _best_point: Floats | None = None
     _proved_seen: int = 0
     _steps: int = 0
-    _stride: float = 0.6
+    _stride: float = TUNING.first_stride
 
     @property
     def attained(self) -> float:
@@ -62,7 +62,7 @@ class End:
     def is_blocked(self) -> bool:
         """Whether the furthest part is stuck, and trying points short of it has stopped paying."""
         node = highest(self.tree.open, self.goal)
-        return node is None or (node.stuck and (self._stride < 0.02 or node.top(self.goal)[1] is None))
+        return node is None or (node.stuck and (self._stride < TUNING.least_stride or node.top(self.goal)[1] is None))
 
     def advance(self) -> None:
         """Work on the furthest undecided part; every other time, try a point on the way to it instead."""
@@ -73,10 +73,10 @@ class End:
         vertex = node.top(self.goal)[1]
         if vertex is None:
             centre = node.piece.centre
-            reach = _FAR * (1 + np.abs(centre).max())
+            reach = TUNING.far_window * (1 + np.abs(centre).max())
             window = Polyhedron.between(np.eye(len(centre)), centre - reach, centre + reach)
             vertex = self.goal.maximize(node.piece & window)[1]
-            if vertex is None or reach > _TOO_FAR:
+            if vertex is None or reach > TUNING.furthest_window:
                 node.stuck = True
                 return
         fresh = bool(tree.problem.checks) and tree.prober.known_failure(vertex) is None
@@ -121,7 +121,11 @@ class Range:
         gap, width = end.gap, self.upper.attained + self.lower.attained
         if gap == 0:
             return 0.0
-        return gap if width == math.inf else gap / max(width, 1e-4)
+        return gap if width == math.inf else gap / max(width, _LEAST_WIDTH)
+
+    @property
+    def worst_gap(self) -> float:
+        return max(self.relative_gap(self.lower), self.relative_gap(self.upper))
 
     def values(self) -> tuple[float, float, float, float]:
         """Lower, upper, lower attained, upper attained; NaN where there is nothing."""

@@ -9,15 +9,14 @@ import shapely
 from scipy import ndimage
 
 from qpanel._typing import Bools, Floats
-from qpanel.criteria.residuals import read_columns
+from qpanel.residuals.stack import read_columns
 from qpanel.search.nodes import Node
 from qpanel.search.tree import Tree
+from qpanel.search.tuning import TUNING
 from qpanel.sets import intervals
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.shadows import shadows, span
-
-_PIXELS = 60
 
 
 def is_enumerable(tree: Tree) -> bool:
@@ -34,7 +33,7 @@ def is_enumerable(tree: Tree) -> bool:
     for check in checks:
         counts = [len(np.unique(column)) for column in check.stack.at(tree.root.centre).T]
         ties += sum(a * b for a, b in itertools.combinations(counts, 2))
-    return ties <= {0: math.inf, 1: 100_000, 2: 6_000}.get(dimension, 0)
+    return dimension == 0 or (dimension <= 2 and ties <= TUNING.most_ties[dimension - 1])
 
 
 def tile(tree: Tree) -> Iterator[None]:
@@ -74,7 +73,7 @@ def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[None]:
 
 def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, share: float) -> Iterator[None]:
     """Work on the middle of the largest undecided patch of a picture, until all cover `share` of the set."""
-    steps = (np.arange(_PIXELS) + 0.5) / _PIXELS
+    steps = (np.arange(TUNING.pixels) + 0.5) / TUNING.pixels
     x, y = np.meshgrid(*(low + steps * (high - low) for low, high in window), indexing="ij")
     frame = across.within(*window[0]) & up.within(*window[1])
     pixels: dict[Polyhedron, Bools] = {}

@@ -6,40 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qpanel._typing import Floats, Ints
-from qpanel.criteria.screens import Box
+from qpanel.search.far_cones import FarCone
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.ties import SEAM
-
-
-@dataclass(frozen=True, eq=False)
-class Horizon:
-    """The points with `sign * x[axis] >= distance`, and `x[columns] / (sign * x[axis])` between two ends."""
-
-    axis: int
-    sign: int
-    distance: float
-    columns: Ints
-    low: Floats
-    high: Floats
-
-    def divisor(self, dimension: int) -> Floats:
-        return self.sign * np.eye(dimension)[self.axis]
-
-    def rows(self, dimension: int) -> Polyhedron:
-        divisor, axes = self.divisor(dimension), np.eye(dimension)[self.columns]
-        normals = np.vstack([-divisor, axes - np.outer(self.high, divisor), np.outer(self.low, divisor) - axes])
-        return Polyhedron(normals, np.r_[-self.distance, np.zeros(2 * len(axes))])
-
-    def box(self, piece: Polyhedron, varying: Ints) -> Box:
-        """The ranges of the ratios. Those of coefficients that are bounded anyway shrink towards zero."""
-        low, high = np.zeros((2, piece.dimension))
-        bounded = np.setdiff1d(varying, [self.axis, *self.columns])
-        least, greatest = piece.extent(bounded)
-        low[bounded], high[bounded] = (np.minimum(least / self.distance, 0), np.maximum(greatest / self.distance, 0))
-        low[self.columns], high[self.columns] = self.low, self.high
-        low[self.axis] = high[self.axis] = self.sign
-        return Box((low + high) / 2, (high - low) / 2, self.divisor(piece.dimension), 1 / self.distance)
 
 
 @dataclass(eq=False)
@@ -48,9 +18,9 @@ class Node:
 
     piece: Polyhedron
     screens: Ints  # those whose half-space depends on the box, and which are not known to hold throughout
-    horizon: Horizon | None = None
+    cone: FarCone | None = None
     tightened_at: float = math.inf  # the size of the box over which the screens were last applied
-    core: Polyhedron | None = None  # where all screens are proved
+    passes_screens: Polyhedron | None = None  # the part in which all screens are proved
     stuck: bool = False
     tops: dict[bytes, tuple[float, Floats | None]] = field(default_factory=dict)
     ceilings: dict[bytes, float] = field(default_factory=dict)  # upper bounds inherited from ancestors
@@ -90,13 +60,15 @@ def subtract(
     """
     step = (SEAM - 1) * tolerance
     outside, rest = [], piece
-    margin = -(step + tolerance) if closed else tolerance / 2
+    margin, outer_gap, inner_gap = (
+        (-(step + tolerance), step + tolerance, 0.0) if closed else (tolerance / 2, 0.0, step)
+    )
     for row in np.flatnonzero(piece.touched(region, margin)):
         normal, bound = region.normals[row], region.bounds[row]
-        beyond = rest.cut(-normal, -bound - (step + tolerance) * closed).settled(tolerance)
+        beyond = rest.cut(-normal, -bound - outer_gap).settled(tolerance)
         if beyond is not None:
             outside.append(beyond)
-            within = rest.cut(normal, bound - step * (not closed)).settled(tolerance)
+            within = rest.cut(normal, bound - inner_gap).settled(tolerance)
             if within is None:
                 return outside, None
             rest = within

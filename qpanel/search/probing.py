@@ -9,11 +9,8 @@ from joblib import Parallel, delayed, effective_n_jobs
 from qpanel._typing import Bools, Floats
 from qpanel.criteria.checks import Check, Effort, Window
 from qpanel.programs import solvers
+from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
-
-_LARGE = 600  # residuals; a failure in such a cell is grown only when failures are sought
-_GROWTH_BUDGET = 70_000  # growing a region is optional, so it never pays for a large program
-_LEAST_REACH = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +23,11 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Habit:
+class LastReach:
     """How far one check's regions have lately reached, as a first guess for the next."""
 
     fitted: bool = True
-    inner: float = 0.1
+    inner: float = TUNING.first_reach
     outer: float = 1.0  # per unit of misfit
 
 
@@ -62,10 +59,14 @@ class Prober:
     def __init__(self, checks: list[Check], tolerance: float, n_jobs: int) -> None:
         self.checks, self.tolerance, self.n_jobs = checks, tolerance, effective_n_jobs(n_jobs)
         self.known = {fits: [_Regions() for _ in checks] for fits in (True, False)}
-        self.habits = [Habit() for _ in checks]
+        self.last_reaches = [LastReach() for _ in checks]
         self.order = list(range(len(checks)))  # the latest to fail comes first
         self.explored = 0
         self.solvers: set[str] = set()  # those that did some of the work
+
+    @property
+    def checks_that_failed(self) -> list[Check]:
+        return [check for check, regions in zip(self.checks, self.known[False], strict=True) if regions.items]
 
     def known_failure(self, point: Floats) -> Finding | None:
         for check in self.order:
@@ -86,13 +87,13 @@ class Prober:
         # Results past the first failure are dropped, so that the number of workers changes nothing.
         for start in range(0, len(pending), self.n_jobs):
             batch = pending[start : start + self.n_jobs]
-            jobs = [(self.checks[check], point, self.habits[check], effort) for check in batch]
+            jobs = [(self.checks[check], point, self.last_reaches[check], effort) for check in batch]
             outcomes = (
                 [_logged(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(_logged)(*job) for job in jobs)
             )
-            for check, (finding, habit, names) in zip(batch, outcomes, strict=True):
+            for check, (finding, last, names) in zip(batch, outcomes, strict=True):
                 self.solvers |= names
-                self.explored, self.habits[check] = self.explored + 1, habit
+                self.explored, self.last_reaches[check] = self.explored + 1, last
                 if finding.fits is None and effort.wanted:
                     self.order = [check, *(other for other in self.order if other != check)]
                     return finding
@@ -113,44 +114,46 @@ class Prober:
         )
 
 
-def _logged(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[Finding, Habit, set[str]]:
+def _logged(check: Check, point: Floats, last: LastReach, effort: Effort) -> tuple[Finding, LastReach, set[str]]:
     with solvers.recording() as names:
-        return *explore(check, point, habit, effort), names
+        return *explore(check, point, last, effort), names
 
 
-def explore(check: Check, point: Floats, habit: Habit, effort: Effort) -> tuple[Finding, Habit]:
+def explore(check: Check, point: Floats, last: LastReach, effort: Effort) -> tuple[Finding, LastReach]:
     """Decide one check at `point`, and find a region around it with the same answer."""
     effort = replace(effort, slack=check.stack.allowed(effort.slack))
-    cheap = replace(effort, budget=min(effort.budget, _GROWTH_BUDGET), wanted=True)
+    cheap = replace(effort, budget=min(effort.budget, TUNING.region_budget), wanted=True)
 
     def holds_within(reach: float) -> bool:
         return bool(check.judge(check.window(point, reach, inside=True), cheap).fits(effort.slack))
 
-    def inside(reach: float, next_guess: float) -> tuple[Finding, Habit]:
+    def inside(reach: float, next_guess: float) -> tuple[Finding, LastReach]:
         region = check.region(check.window(point, reach, inside=True))
-        return Finding(True, region), replace(habit, fitted=True, inner=max(next_guess, 1e-4))
+        return Finding(True, region), replace(last, fitted=True, inner=max(next_guess, TUNING.least_inner_reach))
 
-    if habit.fitted and holds_within(habit.inner):
-        wider = holds_within(3 * habit.inner)
-        return inside(habit.inner * (3 if wider else 1), habit.inner * (3 if wider else 1))
+    if last.fitted and holds_within(last.inner):
+        wider = holds_within(3 * last.inner)
+        return inside(last.inner * (3 if wider else 1), last.inner * (3 if wider else 1))
     verdict = check.judge(check.window(point), effort)
     fits = verdict.fits(effort.slack)
     if fits:
-        first = habit.inner / (4 if habit.fitted else 1)
+        first = last.inner / (4 if last.fitted else 1)
         for reach in [first] if effort.wanted else [first, first / 4]:
             if holds_within(reach):
                 return inside(reach, 2 * reach)
         return inside(0.0, first / 4)
     window = None
-    if fits is False and not (effort.wanted and check.stack.y.size > _LARGE):
-        window = _widest_failure(check, point, verdict.least, habit, replace(cheap, wanted=False))
+    if fits is False and not (effort.wanted and check.stack.y.size > TUNING.large_cell):
+        window = _widest_failure(check, point, verdict.least, last, replace(cheap, wanted=False))
     if window is None:
-        return Finding(None, Polyhedron.whole(len(point))), replace(habit, fitted=False)
+        return Finding(None, Polyhedron.whole(len(point))), replace(last, fitted=False)
     rate = window.reach / (verdict.least - effort.slack)
-    return Finding(False, check.region(window)), replace(habit, fitted=False, outer=float(np.clip(1.5 * rate, 0.2, 20)))
+    return Finding(False, check.region(window)), replace(
+        last, fitted=False, outer=float(np.clip(1.5 * rate, *TUNING.reach_rates))
+    )
 
 
-def _widest_failure(check: Check, point: Floats, misfit: float, habit: Habit, effort: Effort) -> Window | None:
+def _widest_failure(check: Check, point: Floats, misfit: float, last: LastReach, effort: Effort) -> Window | None:
     """A large window in which the check still fails: a cone if one will do, pushed towards the boundary."""
 
     def excess(reach: float, dropped: Bools | None) -> float:
@@ -164,8 +167,10 @@ def _widest_failure(check: Check, point: Floats, misfit: float, habit: Habit, ef
             dropped, left = candidates[int(np.argmax(found))], max(found)
             break
     needs_reach = check.boxed or not check.finite
-    failed, passed, reach, steps = 0.0, np.inf, habit.outer * left, 0
-    while steps < 4 or (needs_reach and not failed and reach > _LEAST_REACH and time.time() < effort.deadline):
+    failed, passed, reach, steps = 0.0, np.inf, last.outer * left, 0
+    while steps < TUNING.failure_trials or (
+        needs_reach and not failed and reach > TUNING.least_outer_reach and time.time() < effort.deadline
+    ):
         remaining, steps = excess(reach, dropped), steps + 1
         if remaining:
             # The misfit falls about linearly with the reach.
@@ -182,6 +187,6 @@ def _cones(check: Check, point: Floats) -> list[list[Bools]]:
     values = stack.at(point)
     heights = np.array([np.quantile(column, level) for column, level in zip(values.T, stack.levels, strict=True)])
     rank = heights.argsort().argsort()
-    splits = np.argsort(-np.diff(np.sort(heights)), kind="stable")[:3] + 1
+    splits = np.argsort(-np.diff(np.sort(heights)), kind="stable")[: TUNING.cone_trials] + 1
     extremes = [np.array([rank == 0, rank == stack.width - 1])] if stack.width > 2 else []
     return [[np.array([rank < split, rank >= split]) for split in splits], extremes]

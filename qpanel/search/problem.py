@@ -8,11 +8,12 @@ from numbers import Integral, Real
 import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
-from qpanel.criteria.checks import Check
+from qpanel.criteria.checks import Check, Effort
 from qpanel.criteria.convex_bins import relaxed_rows
 from qpanel.criteria.linear import Inequalities
 from qpanel.criteria.screens import Box, Screen, half_spaces, misfits
-from qpanel.errors import InputError
+from qpanel.errors import InputError, SolverError
+from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
 from qpanel.ties import MARGIN
@@ -74,13 +75,38 @@ class Problem:
         """Ends this close are one."""
         return MARGIN * self.tolerance
 
+    def admits(self, point: Floats) -> bool:
+        """Membership by the cheap screens first, and then by the checks."""
+        allowed = np.where(self.relaxed, 1.0, self.screen_slack) + PRICE_TOLERANCE
+        return (
+            self.start.depth(point) >= -self.tolerance
+            and bool((misfits(self.screens, point) <= allowed).all())
+            and self.failing_check(point) is None
+        )
+
+    def failing_check(self, point: Floats) -> Check | None:
+        """A check that is proved to fail, or `None` if all are proved to hold."""
+        undecided = False
+        for check in self.checks:
+            allowed = check.stack.allowed(self.slack)
+            fits = check.judge(check.window(point), Effort(allowed)).fits(allowed)
+            if fits is False:
+                return check
+            undecided |= fits is None
+        if undecided:
+            raise SolverError(
+                "Membership is undecided: no solver gave an answer that passed its check, or a cell is too large for "
+                "the exact program this close to the boundary. Pairwise() decides without a solver."
+            )
+        return None
+
     def closed_form_misfit(self, point: Floats) -> float:
         """The slack at which a point passes the screens and the inequalities."""
         of_screens = zip(self.screens, misfits(self.screens, point), strict=True)
         found = [screen.stack.excess(misfit) for screen, misfit in of_screens if misfit]
         return max([0.0, *found, *(part.misfit(point) for part in self.inequalities)])
 
-    def core(self) -> "Problem | None":
+    def without_checks(self) -> "Problem | None":
         """A problem without checks whose set lies within this one's."""
         if self.sufficient is None:
             return None

@@ -1,56 +1,79 @@
 """The search for a criterion that offers nothing but values. It finds points, and certifies no exclusion."""
 
-import contextlib
 import itertools
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.criteria.screens import Box, half_spaces
-from qpanel.search.problem import Settings
-from qpanel.search.target import Target
+from qpanel.search.answer import Answer, Bounds, Stop
+from qpanel.search.problem import Problem, Settings
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
 
 _FAR = 1e4  # a point accepted this far out, in standard units, is taken to mean no bound
+_LINE_STEPS = np.linspace(-8, 8, 161)  # with one coefficient; most sets lie within a few typical changes
+_START_SPREADS = np.arange(300) * 0.02  # of the guesses at a first point, out to the same distance
+_LINES_A_COEFFICIENT = 30  # enough to find the corners of the paper's diamond to within 5%
 
 
-class Sampler:
+def sample(admits: Callable[[Floats], bool], guide: Problem, settings: Settings) -> Answer:
+    """The points that `admits` accepts. The set of `guide`, which has only screens, says where to start."""
+    sampler, k = _Sampler(admits, guide, settings), guide.space.dimension
+    stopped = sampler.run()
+    runs = sampler.runs
+    hulls = [_enclose(run) for run in runs] if k == 1 or not runs else [_enclose(np.vstack(runs))]
+    points = [Polyhedron.between(np.eye(k), end, end) for run in runs for end in run]
+    bracket, bounds = Bracket(guide.space, [], hulls, points, guide.tolerance), []
+    for j in range(k):
+        lower, upper, low, high = bracket.ends(guide.space.coordinate(j))
+        bounds.append(
+            Bounds(
+                lower=lower,
+                upper=upper,
+                lower_attained=low,
+                upper_attained=high,
+                end_statuses=("sampled", "sampled"),
+                status="sampled",
+            )
+        )
+    return Answer(bracket=bracket, bounds=tuple(bounds), status="sampled", stopped=stopped)
+
+
+class _Sampler:
     """Scans lines through accepted points, and bisects where acceptance changes."""
 
-    def __init__(self, target: Target, settings: Settings) -> None:
-        self.target, self.settings, self.space = target, settings, target.formulation.space
+    def __init__(self, admits: Callable[[Floats], bool], guide: Problem, settings: Settings) -> None:
+        self.admits, self.guide, self.settings = admits, guide, settings
         self.deadline = time.time() + settings.seconds
         self.runs: list[Floats] = []  # the two ends of each accepted stretch
-        self.stopped = ""
 
-    def run(self) -> Bracket:
+    def run(self) -> Stop:
         try:
-            with contextlib.suppress(StopIteration):
-                self._explore()
+            self._explore()
         except TimeoutError:
-            self.stopped = "time"
+            return "time"
         except KeyboardInterrupt:
             if not self.settings.survives_interrupt:
                 raise
-            self.stopped = "interrupt"
-        k = self.space.dimension
-        hulls = [_enclose(run) for run in self.runs] if k == 1 or not self.runs else [_enclose(np.vstack(self.runs))]
-        points = [Polyhedron.between(np.eye(k), end, end) for run in self.runs for end in run]
-        return Bracket(self.space, [], hulls, points, self.target.tolerance)
+            return "interrupt"
+        return ""
 
     def _explore(self) -> None:
-        k, rng = self.space.dimension, np.random.default_rng(0)
+        k, rng = self.guide.space.dimension, np.random.default_rng(0)
         start = self._start()
         if k == 1:
-            return self._scan(start, np.ones(1), np.linspace(-8, 8, 161))
-        tries = (start + rng.normal(size=k) * 0.02 * step for step in range(300))
-        centre = next(point for point in tries if self._accepts(point))
+            return self._scan(start, np.ones(1), _LINE_STEPS)
+        tries = (start + rng.normal(size=k) * spread for spread in _START_SPREADS)
+        centre = next((point for point in tries if self._accepts(point)), None)
+        if centre is None:
+            return None
         for axis in np.eye(k):
             self._scan(centre, axis, np.zeros(1))
-        for step in range(30 * k):
+        for step in range(_LINES_A_COEFFICIENT * k):
             # Start near the point that is furthest in one direction, so that corners are reached.
             ends, goal = self._near_ends(centre), np.eye(k)[step // 2 % k] * (-1) ** step
             origin = 0.9 * ends[(ends @ goal).argmax()] + 0.1 * ends.mean(axis=0)
@@ -64,7 +87,7 @@ class Sampler:
 
     def _start(self) -> Floats:
         """The middle of the pairwise set, or the point that comes closest to it."""
-        problem, domain = self.target.inference_problem(), self.target.domain
+        problem, domain = self.guide, self.guide.domain
         rows = half_spaces(problem.screens, problem.screen_slack, Box.at(domain.centre))
         rows = (rows & problem.cuts).merged()
         depth, _ = (domain & rows).deepest(np.r_[np.zeros(len(domain.bounds)), np.ones(len(rows.bounds))])
@@ -74,7 +97,7 @@ class Sampler:
     def _accepts(self, point: Floats) -> bool:
         if time.time() >= self.deadline:
             raise TimeoutError
-        return self.target.admits(point)
+        return self.admits(point)
 
     def _scan(self, origin: Floats, direction: Floats, steps: Floats) -> None:
         def accepts(step: float) -> bool:

@@ -12,26 +12,25 @@ from qpanel._typing import Floats, Ints
 from qpanel.criteria.checks import Effort
 from qpanel.criteria.screens import Box, half_spaces
 from qpanel.programs import solvers
-from qpanel.search.nodes import Horizon, Node, subtract
+from qpanel.search.far_cones import FarCone, cones_around, proved_ray
+from qpanel.search.nodes import Node, subtract
 from qpanel.search.probing import Prober
 from qpanel.search.problem import Problem
-from qpanel.search.rays import proved_ray
+from qpanel.search.tuning import TUNING
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import FLAT, Polyhedron
 
-_FIRST_BUDGET = 150_000
-_LAST_BUDGET = 2_400_000  # entries of one program; a larger one takes minutes
-_NEAR = 4.0  # in standard units; beyond it, varying coefficients are searched by direction
-_FURTHEST = 1e5
+_SOME_NODES = 20  # enough to find the middle by
 
 
 class Tree:
     """Tiles the domain with parts that are excluded (forgotten), `settled` inside, or still `open`."""
 
-    def __init__(self, problem: Problem, n_jobs: int = 1) -> None:
+    def __init__(self, problem: Problem, n_jobs: int = 1, known: Bracket | None = None) -> None:
+        """`known` is what an earlier search of the same problem left."""
         solvers.forget()
         self.problem, self.tolerance, self.dimension = problem, problem.tolerance, problem.space.dimension
-        self.effort = Effort(problem.slack, math.inf, _FIRST_BUDGET)
+        self.effort = Effort(problem.slack, math.inf, TUNING.first_budget)
         self.prober = Prober(problem.checks, self.tolerance, n_jobs)
         moves = np.array([len(screen.varying) > 0 for screen in problem.screens], dtype=bool)
         self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves & ~problem.relaxed)
@@ -42,14 +41,17 @@ class Tree:
         self.open: list[Node] = []
         self.settled: list[Polyhedron] = []
         self.proved: list[Polyhedron] = []
-        self.blame: Counter[int] = Counter()  # how often each cell emptied or cut a node
-        if self.root is None:
+        self.conflicts: Counter[int] = Counter()  # how often each cell emptied or cut a node
+        if known is not None:
+            self.settled, self.proved = list(known.settled), list(known.proved)
+            self.open = self._first_nodes(known.undecided)
+        elif self.root is None:
             if (start := problem.start.settled(self.tolerance)) is not None:
-                self._blame(start, self.slabs, self.fixed)
+                self._count_conflicts(start, self.slabs, self.fixed)
         elif not problem.checks and not len(self.moving):
             self.settled, self.proved = [self.root], [self.root]
         else:
-            self.open = self._first_nodes(self.root)
+            self.open = self._first_nodes([self.root])
 
     def bracket(self) -> Bracket:
         undecided = [node.piece for node in self.open]
@@ -69,22 +71,22 @@ class Tree:
 
     def spend_more(self) -> bool:
         """Allow larger programs, unless the largest are allowed already."""
-        budget, last = self.effort.budget, min(_LAST_BUDGET, limits.largest_program())
-        self.effort = replace(self.effort, budget=min(4 * budget, last))
+        budget, last = self.effort.budget, min(TUNING.last_budget, limits.largest_program())
+        self.effort = replace(self.effort, budget=min(TUNING.budget_growth * budget, last))
         return budget < last
 
     def middle(self) -> Floats:
-        """A first point to try: loadings as near one as allowed, and otherwise the middle of what is open."""
-        point = np.median([node.piece.centre for node in self.open[:20]], axis=0)
-        gauges = self.problem.space.gauge_columns
-        point[gauges] = np.clip(1.0, *self.problem.domain.extent(gauges))
+        """A first point to try: divisors as near one as allowed, and otherwise the middle of what is open."""
+        point = np.median([node.piece.centre for node in self.open[:_SOME_NODES]], axis=0)
+        divisors = self.problem.space.divisor_columns
+        point[divisors] = np.clip(1.0, *self.problem.domain.extent(divisors))
         return point
 
     def prepare(self, node: Node) -> bool:
         """Take the step that a node needs before any point of it is tried, if it needs one."""
-        if node.horizon is not None:
-            self._approach(node, node.horizon)
-        elif len(node.screens) and self._size(node.piece) < 0.7 * node.tightened_at:
+        if node.cone is not None:
+            self._approach(node, node.cone)
+        elif len(node.screens) and self._size(node.piece) < TUNING.retighten_below * node.tightened_at:
             self._tighten(node)
         else:
             return False
@@ -95,21 +97,21 @@ class Tree:
         if not self.problem.checks:
             return self._split(node)
         unproved = self.essential[node.screens].any()
-        in_core = node.core is not None and node.core.depth(point) >= -self.tolerance
-        if len(node.screens) and not in_core and self._should_split(node, point, bool(unproved)):
+        passes = node.passes_screens is not None and node.passes_screens.depth(point) >= -self.tolerance
+        if len(node.screens) and not passes and self._should_split(node, point, bool(unproved)):
             return self._split(node)
         finding = self.prober.examine(point, self.effort)
-        if finding.fits is None and len(node.screens) and self._size(node.piece) > 0.01:
+        if finding.fits is None and len(node.screens) and self._size(node.piece) > TUNING.checked_boxes[1]:
             self._split(node)
         elif finding.fits is None:
             node.stuck = time.time() < self.effort.deadline
         elif not finding.fits:
-            self.blame[self.problem.checks[finding.check].stack.cell] += 1
+            self.conflicts[self.problem.checks[finding.check].stack.cell] += 1
             self._replace(node, subtract(node.piece, finding.region, False, self.tolerance)[0])
-        elif unproved and not in_core:
+        elif unproved and not passes:
             self._split(node)
         else:
-            region = finding.region & node.core if unproved and node.core else finding.region
+            region = finding.region & node.passes_screens if unproved and node.passes_screens else finding.region
             self._prove(region & (node.piece if self.essential[self.moving].any() else self.problem.start & self.slabs))
             if carve:
                 outside, inside = subtract(node.piece, region, True, self.tolerance)
@@ -140,7 +142,9 @@ class Tree:
     def _prove(self, region: Polyhedron) -> bool:
         piece = region.settled(self.tolerance)
         if piece is not None:
-            self.proved.append(self._trimmed(piece) if len(piece.bounds) > 8 * self.dimension else piece)
+            self.proved.append(
+                self._trimmed(piece) if len(piece.bounds) > TUNING.rows_a_dimension * self.dimension else piece
+            )
         return piece is not None
 
     def _trimmed(self, piece: Polyhedron) -> Polyhedron:
@@ -157,51 +161,48 @@ class Tree:
             self.settled + (settled or []),
         )
 
-    def _first_nodes(self, root: Polyhedron) -> list[Node]:
-        """A box around the origin, and for each varying coefficient without bounds a cone on either side."""
-        free = self.varying[~np.isfinite(root.extent(self.varying)).all(axis=0)]
-        nodes = [Node(Polyhedron.between(np.eye(self.dimension)[free], -_NEAR, _NEAR), self.moving)]
-        for axis in free:
-            others = free[free != axis]
-            for sign in (1, -1):
-                horizon = Horizon(int(axis), sign, _NEAR, others, -np.ones(len(others)), np.ones(len(others)))
-                nodes.append(Node(horizon.rows(self.dimension), self.moving, horizon))
-        pieces = [(root & node.piece).settled(self.tolerance) for node in nodes]
-        return [node.child(piece) for node, piece in zip(nodes, pieces, strict=True) if piece]
+    def _first_nodes(self, pieces: list[Polyhedron]) -> list[Node]:
+        """For each piece, its part near the origin; and far cones where varying coefficients have no bounds."""
+        nodes = []
+        for piece in pieces:
+            free = self.varying[~np.isfinite(piece.extent(self.varying)).all(axis=0)]
+            near = Polyhedron.between(np.eye(self.dimension)[free], -TUNING.near, TUNING.near)
+            for rows, cone in [(near, None), *((cone.rows(self.dimension), cone) for cone in cones_around(free))]:
+                part = (piece & rows).settled(self.tolerance) if len(free) else piece
+                if part is not None:
+                    nodes.append(Node(part, self.moving, cone))
+        return nodes
 
     def _narrowed(self, node: Node, box: Box) -> Polyhedron | None:
         """The node within its screens' outer half-spaces; if nothing is left, it is dropped."""
         rows = self.half_spaces(node.screens, box)
         piece = (node.piece & rows).settled(self.tolerance)
         if piece is None:
-            self._blame(node.piece, rows, node.screens)
+            self._count_conflicts(node.piece, rows, node.screens)
             self._replace(node, [])
         return piece
 
-    def _approach(self, node: Node, horizon: Horizon) -> None:
+    def _approach(self, node: Node, cone: FarCone) -> None:
         """Exclude a far cone, or split it by direction, or peel off its near end as an ordinary node."""
-        piece = self._narrowed(node, horizon.box(node.piece, self.varying))
+        piece = self._narrowed(node, cone.box(node.piece, self.varying))
         if piece is None:
             return
-        widths = (horizon.high - horizon.low) * self.leverage[np.searchsorted(self.varying, horizon.columns)]
+        widths = (cone.high - cone.low) * self.leverage[np.searchsorted(self.varying, cone.columns)]
         spread = 1 + self.problem.screens[0].stack.scale.spread
-        if widths.max(initial=0) > max(spread / horizon.distance, 1e-3):
-            middle = np.where(widths == widths.max(), (horizon.low + horizon.high) / 2, np.nan)
-            horizons = [
-                replace(horizon, high=np.fmin(horizon.high, middle)),
-                replace(horizon, low=np.fmax(horizon.low, middle)),
+        if widths.max(initial=0) > max(spread / cone.distance, TUNING.narrowest_cone):
+            parts: list[tuple[Polyhedron, FarCone | None]] = [
+                (part.rows(self.dimension), part) for part in cone.halves(widths)
             ]
-            parts: list[tuple[Polyhedron, Horizon | None]] = [(part.rows(self.dimension), part) for part in horizons]
-        elif horizon.distance < _FURTHEST:
-            further = replace(horizon, distance=4 * horizon.distance)
-            near = Polyhedron.between(horizon.divisor(self.dimension), -math.inf, further.distance)
+        elif cone.distance < TUNING.furthest:
+            further = replace(cone, distance=TUNING.cone_growth * cone.distance)
+            near = Polyhedron.between(cone.divisor(self.dimension), -math.inf, further.distance)
             parts = [(near, None), (further.rows(self.dimension), further)]
         else:
             self._prove_ray(piece)
             self._replace(node, [replace(node.child(piece), stuck=True)])
             return
         pieces = [((piece & rows).settled(self.tolerance), part) for rows, part in parts]
-        self._replace(node, [replace(node.child(child.pruned()), horizon=part) for child, part in pieces if child])
+        self._replace(node, [replace(node.child(child.pruned()), cone=part) for child, part in pieces if child])
 
     def _prove_ray(self, piece: Polyhedron) -> None:
         far = (piece & self.slice_at(piece.centre, self.moving)).settled(self.tolerance)
@@ -218,16 +219,18 @@ class Tree:
         if piece is None:
             return
         child = node.child(self._trimmed(piece))
-        if self._size(child.piece) < 0.5 * size:
+        if self._size(child.piece) < TUNING.shrinking_fast * size:
             return self._replace(node, [child])
         inner = self.half_spaces(node.screens, self._box(child.piece), favour=-1)
         doubtful = child.piece.touched(inner, -self.tolerance)
         child.screens, child.tightened_at = node.screens[doubtful], max(size, FLAT) if size else 0.0
         needed = doubtful & self.essential[node.screens]
-        child.core = (child.piece & Polyhedron(inner.normals[needed], inner.bounds[needed])).settled(self.tolerance)
+        child.passes_screens = (child.piece & Polyhedron(inner.normals[needed], inner.bounds[needed])).settled(
+            self.tolerance
+        )
         if not self.problem.checks:
-            if child.core is not None:
-                self._prove(child.core)
+            if child.passes_screens is not None:
+                self._prove(child.passes_screens)
             if not needed.any():
                 return self._replace(node, [], [child.piece])
             self._prove(child.piece & self.slice_at(self._box(child.piece).centre, child.screens))
@@ -236,8 +239,8 @@ class Tree:
     def _should_split(self, node: Node, point: Floats, unproved: bool) -> bool:
         """Whether a smaller box would help more than a check at `point`."""
         # Checks cut along exact ties, which boxes only approach; but on large cells they cost much more.
-        small = max(check.stack.y.size for check in self.problem.checks) <= 200
-        if not unproved and self._size(node.piece) < (0.5 if small else 0.01):
+        small = max(check.stack.y.size for check in self.problem.checks) <= TUNING.small_cell
+        if not unproved and self._size(node.piece) < TUNING.checked_boxes[0 if small else 1]:
             return False
         return self.slice_at(point, node.screens).depth(point) < -self.tolerance
 
@@ -248,7 +251,7 @@ class Tree:
         if high - low < FLAT:
             node.stuck = True
             return
-        middle = math.sqrt(low * high) if column in self.problem.space.gauge_columns else (low + high) / 2
+        middle = math.sqrt(low * high) if column in self.problem.space.divisor_columns else (low + high) / 2
         axis = np.eye(self.dimension)[column]
         halves = [node.piece.cut(axis, middle).merged(), node.piece.cut(-axis, -middle).merged()]
         self._replace(node, [replace(node.child(half), tightened_at=math.inf) for half in halves])
@@ -262,14 +265,14 @@ class Tree:
         """How far the box moves a typical residual."""
         return float(self._box(piece).radius[self.varying] @ self.leverage)
 
-    def _blame(self, piece: Polyhedron, rows: Polyhedron, screens: Ints) -> None:
+    def _count_conflicts(self, piece: Polyhedron, rows: Polyhedron, screens: Ints) -> None:
         """Count the cells whose half-spaces are the most broken at the point that breaks them least."""
         finite = np.isfinite(rows.bounds)
         rows = Polyhedron(rows.normals[finite], rows.bounds[finite])
         _, point = (piece & rows).deepest(np.r_[np.zeros(len(piece.bounds)), np.ones(finite.sum())])
         room = rows.bounds - rows.normals @ point
         worst = screens[finite][room <= room.min(initial=0) + self.tolerance]
-        self.blame.update({self.problem.screens[i].stack.cell for i in worst})
+        self.conflicts.update({self.problem.screens[i].stack.cell for i in worst})
 
 
 def _leverage(problem: Problem, moving: Ints) -> tuple[Ints, Floats]:

@@ -1,5 +1,6 @@
 """A set that is known to lie between two unions of polyhedra."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,6 +36,18 @@ class Bracket:
     def margin(self) -> float:
         """Pieces this close are one: the search leaves a few ties' width between neighbours."""
         return MARGIN * self.tolerance
+
+    def ends(self, objective: Objective) -> tuple[float, float, float, float]:
+        """Lower, upper, lower attained and upper attained; NaN where there is nothing."""
+        outer = [end for piece in self.outer + self.proved for end in span(piece, objective)]
+        inner = []
+        for piece in self.proved:
+            for sign in (-1.0, 1.0):
+                point = (objective * sign).maximize(piece)[1]
+                inner.append(sign * math.inf if point is None else objective(point))
+        lower, low = (min(found, default=math.nan) for found in (outer, inner))
+        upper, high = (max(found, default=math.nan) for found in (outer, inner))
+        return lower, upper, low, high
 
     def intervals(self, objective: Objective) -> tuple[list[Interval], list[Interval]]:
         """The outer and the proved projection on one coefficient."""

@@ -36,7 +36,7 @@ def volume(bracket: Bracket) -> float:
         warn("This set was widened to hold its estimate. The volume counts their overlap twice, so it is too large.")
     total = 0.0
     for piece in solid:
-        for part in thin_slices(piece, bracket.space.gauge_columns):
+        for part in thin_slices(piece, bracket.space.divisor_columns):
             corners = part.vertices
             try:
                 size = np.ptp(corners) if part.dimension == 1 else ConvexHull(corners).volume
@@ -111,9 +111,9 @@ def distance(bracket: Bracket, point: Floats) -> float:
         return 0.0
     floors = np.linalg.norm(target - np.clip(target, *bracket.boxes.transpose(2, 0, 1)), axis=1)
     for position in np.argsort(floors):
-        for part in thin_slices(bracket.outer[position], space.gauge_columns) if floors[position] < best else []:
-            nearest = part.centre if len(space.gauge_columns) else point
-            for _ in range(4 if len(space.gauge_columns) else 1):  # one step is exact when the map is linear
+        for part in thin_slices(bracket.outer[position], space.divisor_columns) if floors[position] < best else []:
+            nearest = part.centre if len(space.divisor_columns) else point
+            for _ in range(4 if len(space.divisor_columns) else 1):  # one step is exact when the map is linear
                 nearest = _nearest(part, _jacobian(space, nearest), nearest, target - space.report(nearest))
             best = min(best, float(np.linalg.norm(space.report(nearest) - target)))
     return best
@@ -136,14 +136,16 @@ def _nearest(piece: Polyhedron, jacobian: Floats, start: Floats, goal: Floats) -
 
 def _jacobian(space: Space, point: Floats) -> Floats:
     values, rows = space.report(point), []
-    for j, gauge in enumerate(space.gauges):
-        row = space.units[j] * space.coordinate(j).terms[gauge][:-1]
-        rows.append(row if gauge < 0 else (row - values[j] * np.eye(len(row))[gauge]) / point[gauge])
+    for j, divisor in enumerate(space.divisors):
+        row = space.units[j] * space.coordinate(j).terms[divisor][:-1]
+        rows.append(row if divisor < 0 else (row - values[j] * np.eye(len(row))[divisor]) / point[divisor])
     return np.array(rows)
 
 
 def _too_many(space: Space, limit: int, measure: str) -> bool:
     if space.dimension > limit:
-        warn(f"The {measure} is computed for up to {limit} coefficients, and this set has {space.dimension}. "
-             "Use bounds() or the area of a projection.")  # fmt: skip
+        warn(
+            f"The {measure} is computed for up to {limit} coefficients, and this set has {space.dimension}. "
+            "Use bounds() or the area of a projection."
+        )
     return space.dimension > limit

@@ -6,10 +6,10 @@ import numpy as np
 
 from qpanel._typing import Floats, Ints
 from qpanel.sets.intervals import Interval
-from qpanel.sets.objective import PLAIN, Objective
+from qpanel.sets.objective import NO_DIVISOR, Objective
 from qpanel.sets.polyhedron import FLAT, Polyhedron, extreme_points
 
-_SLICE_RATIO = 1.04
+_SLICE_RATIO = 1.04  # an edge then strays from its chord by under a pixel
 
 
 def span(piece: Polyhedron, objective: Objective) -> Interval:
@@ -17,14 +17,14 @@ def span(piece: Polyhedron, objective: Objective) -> Interval:
     return min(-(-objective).maximize(piece)[0], high), high
 
 
-def thin_slices(piece: Polyhedron, gauges: Ints) -> list[Polyhedron]:
-    """Slices across which each loading changes so little that curved edges are nearly straight."""
+def thin_slices(piece: Polyhedron, divisors: Ints) -> list[Polyhedron]:
+    """Slices across which each divisor changes so little that curved edges are nearly straight."""
     parts = [piece]
-    for gauge in gauges:
-        axis, sliced = np.eye(piece.dimension)[gauge], []
+    for divisor in divisors:
+        axis, sliced = np.eye(piece.dimension)[divisor], []
         for part in parts:
-            (low,), (high,) = part.extent(np.array([gauge]))
-            count = math.ceil(math.log(high / low) / math.log(_SLICE_RATIO ** (len(gauges) ** 2)) - 1e-6)
+            (low,), (high,) = part.extent(np.array([divisor]))
+            count = math.ceil(math.log(high / low) / math.log(_SLICE_RATIO ** (len(divisors) ** 2)) - 1e-6)
             edges = np.geomspace(low, high, max(count, 1) + 1)
             sliced += [part & Polyhedron.between(axis, a, b) for a, b in zip(edges, edges[1:], strict=False)]
         parts = sliced
@@ -33,26 +33,26 @@ def thin_slices(piece: Polyhedron, gauges: Ints) -> list[Polyhedron]:
 
 def shadows(piece: Polyhedron, across: Objective, up: Objective) -> list[Floats]:
     """Convex polygons, segments or points whose union is the projection, which must be bounded."""
-    gauges = {*across.terms, *up.terms}
-    if len(gauges) == 1:  # one divisor maps straight edges to straight edges
+    divisors = {*across.terms, *up.terms}
+    if len(divisors) == 1:  # one divisor maps straight edges to straight edges
         return [_hull(_corners(piece, across, up), across, up)]
-    columns = np.array(sorted(gauges - {PLAIN}))
+    columns = np.array(sorted(divisors - {NO_DIVISOR}))
     polygons = []
     for part in thin_slices(piece, columns):
         points = []
         for end in part.extent(columns):
-            divisors = dict(zip(columns, end, strict=True))
-            points += _corners(part, _tangent(across, divisors), _tangent(up, divisors))
+            values = dict(zip(columns, end, strict=True))
+            points += _corners(part, _tangent(across, values), _tangent(up, values))
         polygons.append(_hull(points, across, up))
     return polygons
 
 
-def _tangent(objective: Objective, divisors: dict[int, float]) -> Objective:
-    """A linear stand-in on a thin slice; a pure reciprocal is replaced by its gauge, which orders points alike."""
-    ((gauge, term),) = objective.terms.items()
-    if gauge != PLAIN and not term[:-1].any():
-        return Objective({PLAIN: np.eye(len(term))[gauge]})
-    return objective.frozen(divisors)
+def _tangent(objective: Objective, values: dict[int, float]) -> Objective:
+    """A linear stand-in on a thin slice; a pure reciprocal is replaced by its divisor, which orders points alike."""
+    ((divisor, term),) = objective.terms.items()
+    if divisor != NO_DIVISOR and not term[:-1].any():
+        return Objective({NO_DIVISOR: np.eye(len(term))[divisor]})
+    return objective.frozen(values)
 
 
 def _corners(piece: Polyhedron, across: Objective, up: Objective) -> list[Floats]:

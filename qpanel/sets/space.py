@@ -11,16 +11,16 @@ import pandas as pd
 
 from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError, brief, suggest
-from qpanel.sets.objective import PLAIN, Objective
+from qpanel.sets.objective import NO_DIVISOR, Objective
 
 Coefficients: TypeAlias = float | Sequence[float] | Floats | Mapping[str, float] | pd.Series
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Space:
-    """Coefficient `j` is `units[j] * (basis[j] @ x + offsets[j])`, divided by `x[gauges[j]]` if it has a gauge.
+    """Coefficient `j` is `units[j] * (basis[j] @ x + offsets[j])`, divided by `x[divisors[j]]` if it has a divisor.
 
-    A coefficient that is its own gauge is the reciprocal of its coordinate.
+    A coefficient that is its own divisor is the reciprocal of its coordinate.
     """
 
     names: tuple[str, ...]
@@ -28,13 +28,20 @@ class Space:
     units: Floats
     basis: Floats
     offsets: Floats
-    gauges: Ints
+    divisors: Ints
     blocks: dict[str, list[int]] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, names: tuple[str, ...], is_time_effect: tuple[bool, ...], units: Floats) -> "Space":
         k = len(names)
-        return cls(names, is_time_effect, units, np.eye(k), np.zeros(k), np.full(k, PLAIN))
+        return cls(
+            names=names,
+            is_time_effect=is_time_effect,
+            units=units,
+            basis=np.eye(k),
+            offsets=np.zeros(k),
+            divisors=np.full(k, NO_DIVISOR),
+        )
 
     @property
     def dimension(self) -> int:
@@ -49,12 +56,12 @@ class Space:
     def featured(self) -> list[int]:
         """The one or two coefficients of the natural picture."""
         if self.blocks:
-            return [self.blocks["b1"][0], int(self.gauges[self.blocks["b1"][0]])]
+            return [self.blocks["b1"][0], int(self.divisors[self.blocks["b1"][0]])]
         return self.main[:2]
 
     @property
-    def gauge_columns(self) -> Ints:
-        return np.unique(self.gauges[self.gauges != PLAIN])
+    def divisor_columns(self) -> Ints:
+        return np.unique(self.divisors[self.divisors != NO_DIVISOR])
 
     def rotated(self, matrix: Floats) -> "Space":
         """The same coefficients, where the old coordinates are `matrix @` the new ones."""
@@ -62,9 +69,9 @@ class Space:
 
     def coordinate(self, j: int) -> Objective:
         """Coefficient `j`, in its standard unit."""
-        reciprocal = self.gauges[j] == j
+        reciprocal = self.divisors[j] == j
         term = np.r_[np.zeros(self.dimension), 1.0] if reciprocal else np.r_[self.basis[j], self.offsets[j]]
-        return Objective({int(self.gauges[j]): term})
+        return Objective({int(self.divisors[j]): term})
 
     def combination(self, c: Coefficients) -> tuple[Objective, float]:
         """The linear combination `c`, in a standard unit, and the size of that unit."""
@@ -84,28 +91,28 @@ class Space:
 
     def describe(self, c: Coefficients) -> str:
         """A combination as text, such as `x1 - 2 x2`."""
-        terms = [
-            f"{'-' if weight < 0 else '+'} {f'{abs(weight):g} ' * bool(abs(weight) != 1)}{name}"
-            for weight, name in zip(self.weights(c), self.names, strict=True)
-            if weight
-        ]
+        terms = []
+        for weight, name in zip(self.weights(c), self.names, strict=True):
+            if weight:
+                size = "" if abs(weight) == 1 else f"{abs(weight):g} "
+                terms.append(f"{'-' if weight < 0 else '+'} {size}{name}")
         return " ".join(terms).removeprefix("+ ")
 
     def report(self, point: Floats) -> Floats:
         """The user's coefficients at a point, or at each row of several."""
         numerators = point @ self.basis.T + self.offsets
-        numerators[..., self.gauge_columns] = 1.0
-        return self.units * numerators / np.where(self.gauges == PLAIN, 1.0, point[..., self.gauges])
+        numerators[..., self.divisor_columns] = 1.0
+        return self.units * numerators / np.where(self.divisors == NO_DIVISOR, 1.0, point[..., self.divisors])
 
     def locate(self, b: Coefficients) -> Floats:
         """The point at which the user's coefficients are `b`."""
         values = self._vector(b, "b", default=None) / self.units
         if np.abs(values).max() > 1e100:
             raise InputError("b holds a coefficient too large to compute with.")
-        loadings = self.gauge_columns
+        loadings = self.divisor_columns
         if (values[loadings] <= 0).any():
             raise InputError(f"The loading r must be above zero, not {values[loadings].min():g} (Section 8.8).")
-        scaled = values / np.r_[values, 1.0][self.gauges]
+        scaled = values / np.r_[values, 1.0][self.divisors]
         scaled[loadings] = 1 / values[loadings]
         return np.linalg.solve(self.basis, scaled - self.offsets)
 

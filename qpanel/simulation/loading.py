@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from qpanel import arguments
-from qpanel.criteria.base import quantile_level
-from qpanel.criteria.loading import LoadingDual
 from qpanel.errors import InputError
+from qpanel.residuals.loadings import Loadings
+from qpanel.residuals.one_quantile import quantile_level
 from qpanel.simulation.design import Example
 
 
@@ -28,7 +28,7 @@ def loading(
     draws the same one of the three points in all periods, and otherwise draws them independently. `beta` is
     `(b0, b1, r)`, by default `(1, 1.5, 1.25)` above the median and `(1, 0.5, 0.75)` below it.
     """
-    q, b0 = LoadingDual().levels(quantile_level(q))[1], arguments.number(b0, "b0")
+    q, b0 = Loadings.at(quantile_level(q)).levels[1], arguments.number(b0, "b0")
     periods, effects = (
         arguments.whole_number(periods, "periods", 2, 6),
         arguments.numbers(effects, "effects").ravel().tolist(),

@@ -15,11 +15,11 @@ from qpanel.criteria.pairwise import Pairwise
 from qpanel.criteria.sieve import Sieve
 from qpanel.data.cells import Cells
 from qpanel.errors import QPanelWarning, ignoring
+from qpanel.fitting.stages import CASCADE
 from qpanel.model import PanelQuantileModel
 from qpanel.programs.scores import Law
 from qpanel.programs.solvers import Program, solutions
-from qpanel.results.evaluation import CASCADE
-from qpanel.results.result import SetResult
+from qpanel.results.result import SetResult, follow_ups_of
 from qpanel.simulation.copula import copula, even_points
 from qpanel.simulation.design import Example
 from qpanel.simulation.loading import loading
@@ -41,7 +41,7 @@ def measure(task: Task) -> Rows:
 def _fit(model: PanelQuantileModel, q: float = 0.5, **keywords: Any) -> SetResult:
     """A fit that Ctrl-C ends for good, so that a half-done design is not stored as finished."""
     result = model.fit(q, **keywords)
-    if result._interrupted:
+    if follow_ups_of(result).interrupted:
         raise KeyboardInterrupt
     return result
 
@@ -97,8 +97,8 @@ def _describe(result: SetResult, example: Example) -> list[dict[str, Any]]:
 def _stages(fits: dict[str, SetResult]) -> list[dict[str, Any]]:
     """Which stage first rejects each candidate near the support set: every face for one slope, a lattice for two."""
     stacks, (piece,) = (
-        fits["support"]._live("The study").target.formulation.stacks,
-        fits["support"]._record.bracket.outer,
+        follow_ups_of(fits["support"]).live("The study").target.formulation.stacks,
+        follow_ups_of(fits["support"]).record.bracket.outer,
     )
     low, high = piece.extent(np.arange(piece.dimension))
     low, high = low - (high - low) / 4, high + (high - low) / 4
@@ -120,9 +120,9 @@ def _stages(fits: dict[str, SetResult]) -> list[dict[str, Any]]:
 
     left, rows = np.ones(len(points), dtype=bool), {}
     for stage, fit in zip([*CASCADE, "full"], fits.values(), strict=True):
-        passes = covered(fit._record.bracket.outer + fit._record.bracket.proved)
+        passes = covered(follow_ups_of(fit).record.bracket.outer + follow_ups_of(fit).record.bracket.proved)
         rows[stage], left = int((left & ~passes).sum()), left & passes
-    accepted = int((left & covered(fits["sharp"]._record.bracket.proved)).sum())
+    accepted = int((left & covered(follow_ups_of(fits["sharp"]).record.bracket.proved)).sum())
     share = (rows["support"] + rows["crossing"]) / max(sum(rows.values()), 1)
     candidates = "faces" if piece.dimension == 1 else "lattice points"
     return [
@@ -138,7 +138,7 @@ def _stages(fits: dict[str, SetResult]) -> list[dict[str, Any]]:
 
 def _programs(pairwise: SetResult) -> list[dict[str, Any]]:
     """Size and time of three forms of one path's program, halfway to the pairwise set's upper end."""
-    fit = pairwise._live("The study")
+    fit = follow_ups_of(pairwise).live("The study")
     stacks, (piece,) = fit.target.formulation.stacks, fit.record.bracket.outer
     corner = piece.maximize(np.eye(piece.dimension)[0])[1]
     point = piece.centre if corner is None else (corner + piece.centre) / 2

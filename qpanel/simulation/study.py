@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from qpanel import arguments
 from qpanel.errors import InputError, suggest
-from qpanel.results.saving import write_whole
+from qpanel.reporting.saving import write_whole
 from qpanel.simulation.figures import write_figures
 from qpanel.simulation.measurements import Rows, measure
 from qpanel.simulation.plan import Task, plan

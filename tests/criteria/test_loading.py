@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import qpanel as qp
-from qpanel.criteria.checks import ordered_anchors
 from tests import literal
 from tests.helpers import (
     CASES,
@@ -67,7 +66,7 @@ def test_the_order_reduction_drops_the_effects_at_which_quantiles_cross():
     (check,), point = target.problem.checks, target.formulation.space.locate([0, 0, 2])
     anchors = check.ranks(check.window(point))[2]
     effects = sorted({value for row in stacked(path, [0, 0, 2], [0.75])[0] for value in row})
-    assert ordered_anchors(check.stack, point, anchors).tolist() == [effect >= 0 for effect in effects]
+    assert check.stack.possible_effects(point, anchors).tolist() == [effect >= 0 for effect in effects]
 
 
 def test_a_pair_across_two_quantiles_needs_a_program():

@@ -50,7 +50,7 @@ def fitting_points(law, q, slack):
 
 
 def inequalities_of(model, q):
-    return model._request(q, SHORTFALL, "auto").target().formulation.inequalities[0]
+    return model._request(q, SHORTFALL, "auto").target().inequalities[0]
 
 
 def passes(inequalities, b, slack=0.0):

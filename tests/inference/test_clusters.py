@@ -107,7 +107,7 @@ def test_the_draws_are_blind_to_labels_under_weights(cluster, rounded):
     ).sample(frac=1, random_state=0)
     results = [sample_model(part, weights="w", cluster=cluster).fit() for part in (table, relabelled)]
     np.testing.assert_allclose(*(result.conf_int() for result in results), atol=1e-6)
-    slacks = [np.sort(result.confidence_set()._fit.search.tree.problem.screen_slack) for result in results]
+    slacks = [np.sort(result.confidence_set()._fit.problem.screen_slack) for result in results]
     np.testing.assert_allclose(*slacks, atol=1e-4)
 
 

@@ -140,7 +140,7 @@ def test_large_cells_give_nearly_the_interval_of_every_threshold(q, monkeypatch)
     monkeypatch.setattr(procedures, "_SMALL_ALLOWANCE", 0.1)
     result = sample_model(table).fit(q)
     assert result.bounds().equals(everywhere.bounds())
-    assert not result.confidence_set()._fit.search.tree.problem.screens
+    assert not result.confidence_set()._fit.problem.screens
     for found, exact in zip(result.conf_int().to_numpy(), expected.to_numpy(), strict=True):
         assert covers([found], [exact]) and np.ptp(found) < 1.03 * np.ptp(exact)
 

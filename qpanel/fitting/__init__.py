@@ -1,0 +1,1 @@
+"""Runs a fit and its follow-ups, and writes what they find into records."""

@@ -1,0 +1,85 @@
+"""A fit's confidence sets and its specification test: which inequalities they ease, and the search that follows."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+from qpanel import arguments
+from qpanel.data.clusters import Clusters
+from qpanel.data.source import Groups
+from qpanel.errors import InputError, brief
+from qpanel.fitting import interval_notes, notes
+from qpanel.fitting.fit import Fit, facts_of, search_fit
+from qpanel.fitting.request import Request
+from qpanel.fitting.target import Target
+from qpanel.fitting.widening import reaches_further, widened
+from qpanel.inference.procedures import Inference, SpecificationTest
+
+CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer search only narrows them a little
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """What decides an allowance for noise, apart from its level."""
+
+    method: str = "bootstrap"
+    seed: int = 0
+    has_own_clusters: bool = False  # in place of the model's
+    clusters: Clusters | None = None
+
+    def __post_init__(self) -> None:
+        arguments.choice(self.method, "method", ("bootstrap", "finite-sample"))
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"seed must be a whole number of 0 or more, not {brief(self.seed)}.")
+
+    def clustered(self, request: Request, by: Groups) -> "Procedure":
+        clusters = request.source.clusters(by)
+        if clusters == request.design.panel.clusters:
+            return self
+        return replace(self, has_own_clusters=True, clusters=clusters)
+
+
+class Confidence:
+    """One procedure on one fit. It holds the draws, which serve every level."""
+
+    def __init__(self, fit: Fit, procedure: Procedure) -> None:
+        request = fit.request
+        if procedure.has_own_clusters:  # cells, folds and contrasts go by cluster too
+            request = request.clustered(procedure.clusters)
+        if procedure.method == "finite-sample":
+            if request.design.panel.counts_as_fewer:
+                raise InputError(
+                    "The finite-sample bound is proved for independent units of equal weight, so it covers neither "
+                    "sampling weights nor clusters. Use method='bootstrap'."
+                )
+            request = request.for_finite_samples()
+        self._fit, self._procedure, self._request = fit, procedure, request
+        self._target = fit.target if request is fit.request else request.target()
+        self._inference = self._inference_on(self._target)
+
+    def set_at(self, alpha: float) -> Fit:
+        estimate, inference, target = self._fit.record, self._inference, replace(self._target, slack=0.0)
+        settings = replace(self._fit.settings, tol=max(self._fit.settings.tol, CONFIDENCE_TOL))
+        facts = replace(
+            facts_of(self._request, self._target, settings),
+            kind="outer",
+            alpha=alpha,
+            slack=0.0,
+            criterion=" & ".join(kind.capitalize() for kind in inference.inequalities) or estimate.facts.criterion,
+            notes=notes.describe_fit(self._target),
+        )
+        found = search_fit(self._request, target, settings, inference.confidence_problem(alpha), facts)
+        added = interval_notes.describe(inference, found.record, reaches_further(estimate, found.record))
+        facts = replace(found.record.facts, notes=found.record.facts.notes + added)
+        return replace(found, record=widened(replace(found.record, facts=facts), estimate))
+
+    def specification_test(self) -> SpecificationTest:
+        inference = self._inference
+        if self._request.skips_inner_bins and self._target.formulation.partition.binned:
+            inference = self._inference_on(replace(self._request, inner_bins=True).target())
+        return inference.specification_test(self._fit.settings.as_one_step())
+
+    def _inference_on(self, target: Target) -> Inference:
+        coefficients = self._fit.record.bracket.space.report(self._fit.reference)
+        reference = target.formulation.space.locate(coefficients)
+        method, seed = self._procedure.method, self._procedure.seed
+        return Inference(target.inference_problem(), target.formulation, reference, method, seed)

@@ -1,0 +1,73 @@
+"""Why a set is empty."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qpanel._typing import Floats
+from qpanel.data.design import Design
+from qpanel.data.grouping import SMALLEST_SIZE
+from qpanel.fitting.fit import Fit
+from qpanel.fitting.target import Target
+from qpanel.records import LEAST_LABELLED, Conflict
+from qpanel.search import run
+from qpanel.search.emptiness import least_slack
+from qpanel.wording import count, listed
+
+_MOST_SECONDS = 20  # the explanation comes unasked, with the summary
+
+
+def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
+    """Why a certified set is empty, and a point that fits at the least slack."""
+    assert fit.problem is not None
+    settings = replace(fit.settings.as_one_step(), time_limit=min(fit.settings.seconds, _MOST_SECONDS))
+    slack, point = least_slack(fit.problem, settings)
+    within_pairs = run.find_point(fit.target.inference_problem(), settings).is_empty
+    labels = [f"[{_label(fit, number)}]" for number in fit.answer.cells]
+    found = "The set is empty."
+    if labels:
+        found += f" Cells in conflict: {listed(labels)}."
+    if slack < 1:
+        found += f" slack={math.ceil(slack * 1e4 - 1e-6) / 1e4:g} is about the least that fits."
+    else:
+        found += " No slack below 1 was found to fit."
+    notes = [found, f"The likely cause is {_likely_cause(fit.target, bool(fit.request.region), within_pairs)}."]
+    if not within_pairs and fit.record.facts.law != "population":
+        notes.append(
+            "The pairwise inequalities show no conflict, so intervals and specification_test() cannot see this one."
+        )
+    return Conflict(slack, within_pairs, notes), point
+
+
+def _label(fit: Fit, number: int) -> str:
+    cell = fit.record.cells.iloc[number]
+    is_shown = cell["size"] >= LEAST_LABELLED or fit.record.facts.law == "population"
+    return f"{cell['cell'] if is_shown else f'cell {number}'} in periods {cell['periods']}"
+
+
+def _likely_cause(target: Target, has_region: bool, within_pairs: bool) -> str:
+    design, panel = target.formulation.design, target.formulation.design.panel
+    smallest = min((len(cell.rows) for cell in target.formulation.partition.cells if not cell.slack), default=None)
+    if smallest is not None and smallest < SMALLEST_SIZE and not panel.population:
+        return f"noise in cells as small as {count(smallest, 'unit')}; use cells='auto' or a larger sample"
+    if has_region:
+        return "the region, if the set is not empty without it"
+    if target.formulation.default_ranges and panel.population:
+        return "a loading outside its default range, or that this law does not satisfy the model"
+    if not any(panel.is_time_effect) and _trends(design):
+        return "a trend in the outcome, which units with unchanging regressors cannot fit; add TimeEffects"
+    if panel.population:
+        return "that this law does not satisfy the model"
+    if within_pairs:
+        return "sampling noise, or a model that does not hold; specification_test() tells which"
+    return "sampling noise, or a model that does not hold"
+
+
+def _trends(design: Design) -> bool:
+    """Whether, into some period, the outcomes that move one way lead by four standard errors, or by seven to one."""
+    panel = design.panel
+    later = panel.followed_rows + 1
+    moves = np.sign(design.y[later] - design.y[later - 1])
+    balance, moved = (np.bincount(panel.period[later], values) for values in (moves, np.abs(moves)))
+    return bool((np.abs(balance) > np.minimum(4 * np.sqrt(moved), 0.75 * moved)).any())

@@ -1,0 +1,124 @@
+"""Run a search and write down what it found."""
+
+from dataclasses import dataclass, replace
+
+from qpanel._typing import Floats
+from qpanel.errors import warn
+from qpanel.fitting import accuracy, influence, notes, tables
+from qpanel.fitting.request import Request
+from qpanel.fitting.target import Target
+from qpanel.records import Facts, Record
+from qpanel.search import run, sampling
+from qpanel.search.answer import Answer
+from qpanel.search.problem import Problem, Settings
+from qpanel.sets.objective import Objective
+from qpanel.wording import listed
+
+_STOPS = {
+    "time": "The search reached its time limit",
+    "interrupt": "The search was interrupted",
+    "": "Part of the search stayed undecided",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """A record, with the data behind it."""
+
+    request: Request
+    target: Target
+    problem: Problem | None  # the one that was searched; `None` for a sampled set
+    settings: Settings
+    answer: Answer
+    record: Record
+
+    @property
+    def interrupted(self) -> bool:
+        return self.answer.stopped == "interrupt"
+
+    @property
+    def reference(self) -> Floats:
+        """A point of the set, or failing that of the region."""
+        proved = self.record.bracket.proved
+        return (proved[0] if proved else self.target.domain).centre
+
+    def admits(self, point: Floats) -> bool:
+        self.target.refuse_out_of_reach(point)
+        bracket = self.record.bracket
+        if bracket.overlaps and any(piece.depth(point) >= -bracket.tolerance for piece in bracket.settled):
+            return True
+        return (self.problem or self.target).admits(point)
+
+    def ends(self, objective: Objective) -> tuple[float, float, float, float]:
+        """Outer and attained ends of one more objective."""
+        bracket = self.record.bracket
+        if self.problem is None or bracket.overlaps or not bracket.undecided:
+            return bracket.ends(objective)
+        bounds, stopped = run.bound(self.problem, objective, bracket, self.settings)
+        if bounds.status not in ("exact", "converged"):
+            warn(f"{_STOPS[stopped]}; the bracket is valid but wider than tol.")
+        return bounds.values
+
+
+def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
+    """Find the target's set."""
+    target.refuse_out_of_reach()
+    for message in notes.warnings_for(target):
+        warn(message)
+    facts = facts_of(request, target, settings)
+    if target.problem is not None:
+        return search_fit(request, target, settings, target.problem, facts)
+    answer = sampling.sample(target.admits, target.inference_problem(), settings)
+    if answer.stopped:
+        warn(f"{_STOPS[answer.stopped]}; the sampled set may be too small.")
+    sampled = [*facts.notes, accuracy.describe_sampling(target, settings.tol)]
+    record = tables.record_of(replace(facts, solver="the criterion's own", notes=sampled), target, answer)
+    return Fit(request=request, target=target, problem=None, settings=settings, answer=answer, record=record)
+
+
+def facts_of(request: Request, target: Target, settings: Settings) -> Facts:
+    """What is known before the search."""
+    panel, partition = target.formulation.design.panel, target.formulation.partition
+    return Facts(
+        outcome=panel.outcome,
+        quantiles=list(target.formulation.levels),
+        criterion=request.stacking.describe(target.criteria.describe()),
+        kind="sharp" if notes.is_sharp(target) else "outer",
+        law="population" if panel.population else "empirical",
+        status="",
+        nobs=len(panel.y),
+        n_units=panel.n_units,
+        n_periods=len(panel.periods),
+        min_size=min((len(cell.rows) for cell in partition.cells), default=panel.n_units),
+        slack=target.slack,
+        tol=settings.tol,
+        solver="",
+        region=target.region,
+        notes=notes.describe_kind(target) + notes.describe_fit(target),
+        cluster=panel.clusters.name if panel.clusters else "",
+        n_clusters=panel.clusters.count if panel.clusters else None,
+    )
+
+
+def search_fit(request: Request, target: Target, settings: Settings, problem: Problem, facts: Facts) -> Fit:
+    """Search a certified problem; a confidence set needs only its outside."""
+    is_estimate = facts.alpha is None
+    answer, found = run.search(problem, settings, outside_only=not is_estimate), list(facts.notes)
+    if answer.status in ("time_limit", "undecided"):
+        found.insert(0, _describe_unfinished(answer))
+        warn(found[0] if is_estimate else f"For the confidence set: {found[0]}")
+    found += accuracy.describe_search(target, problem, answer, settings.tol)
+    facts = replace(facts, notes=found, solver=", ".join(answer.solvers) or "closed form")
+    record = influence.with_note(target, tables.record_of(facts, target, answer), named=False)
+    return Fit(request=request, target=target, problem=problem, settings=settings, answer=answer, record=record)
+
+
+def _describe_unfinished(answer: Answer) -> str:
+    names = answer.bracket.space.names
+    rough = [name for name, bounds in zip(names, answer.bounds, strict=True) if bounds.status == answer.status]
+    message = f"{_STOPS[answer.stopped]}, for {listed(rough)}. The bounds are valid, but may be wider than the set."
+    if answer.status == "time_limit":
+        message += " Raise time_limit or tol to go further."
+    if answer.lacks_finite_bound:
+        message += " No finite bound was proved in some direction: pass region=, or use fewer continuous regressors."
+    return message

@@ -1,0 +1,168 @@
+"""The plain sentences under a summary's table."""
+
+from collections import Counter
+
+import numpy as np
+
+from qpanel.data.design import Design
+from qpanel.data.feedback import outcome_behind
+from qpanel.fitting.target import Target
+from qpanel.wording import count, listed
+
+_KINDS = {
+    "path": "exact regressor path{s}",
+    "change": "pooled by the change between two periods",
+    "levels": "pooled by the regressors of two periods",
+    "bin": "bin{s} of continuous regressors",
+    "history": "of the history up to a pair's earlier period",
+    "earlier": "pooled by a pair's earlier regressors",
+    "own": "of your own",
+}
+
+
+def is_sharp(target: Target) -> bool:
+    """Sharp needs a complete criterion on exact paths, with no unit left out."""
+    formulation = target.formulation
+    # A law's shortfall set holds its sharp set, but a sample's estimates another bound and may cut it.
+    may_cut = bool(target.inequalities) and not formulation.design.panel.population
+    return target.is_complete and formulation.partition.exact and not may_cut and not target.slack
+
+
+def warnings_for(target: Target) -> list[str]:
+    """What a user must hear even without reading the summary."""
+    formulation = target.formulation
+    design, prediction, found = formulation.design, target.prediction, []
+    for names in design.absorbed_names():
+        if len(names) == 1:
+            use = "To use a time-invariant trait, pass it as condition_on=."
+            if prediction is not None and names[0] in prediction.sources:
+                use = "It helps to predict the effect, like a trait, so it must not be computed from outcomes."
+            found.append(
+                f"{names[0]!r} never changes within a unit, so the unit effect absorbs it and the data do not bound "
+                f"its coefficient. {use}"
+            )
+        else:
+            found.append(
+                f"A combination of {listed([repr(name) for name in names], 12)} never changes within a unit, so "
+                "the unit effect absorbs it and the data do not bound those coefficients one by one. Drop one of them."
+            )
+    families = max(len(formulation.space.blocks), 1)
+    absorbed = {name for names in design.absorbed_names() for name in names}
+    if len(formulation.idle) > design.absorbed.shape[1] * families:
+        names = list(dict.fromkeys(name for group in formulation.idle for name in group if name not in absorbed))
+        found.append(
+            f"The cells do not tell {listed(names or list(absorbed))} apart from the rest, so the bounds are infinite: "
+            f"too few {design.panel.independent_noun}s share each change. Try Cells(min_size=...) or "
+            "Cells(continuous=...)."
+        )
+    for trait in () if design.panel.population else design.panel.traits:
+        if outcome := outcome_behind(design, trait.codes):
+            found.append(
+                f"The trait {trait.name!r} is a function of the outcome ({outcome}). Conditioning on it selects on the "
+                "errors, so regression to the mean passes for an effect, and neither the set nor its interval is "
+                "valid. Remove it from condition_on, or compute it from a period that is not in the table."
+            )
+    return found + (list(formulation.partition.notes) if formulation.partition.toy else [])
+
+
+def describe_fit(target: Target) -> list[str]:
+    """Cells, data left out, and what could be tighter."""
+    formulation = target.formulation
+    panel, partition = formulation.design.panel, formulation.partition
+    left_out = [
+        f"{count(number, noun)} {reason}"
+        for number, noun, reason in (
+            (panel.dropped_rows, "row", "dropped for missing values"),
+            (panel.single_units, "unit", "seen once"),
+            (panel.weightless_units, "unit", "of zero weight"),
+        )
+        if number
+    ]
+    notes = [*_describe_movers(target), *_describe_prediction(target), *_describe_cells(target)]
+    if target.convex_bins:
+        notes[-1] += " Bins enter through their convex relaxation, which needs no search."
+    if left_out:
+        notes.append(f"Left out: {'; '.join(left_out)}.")
+    if panel.is_weighted and not panel.population:
+        effective = panel.weights.sum() ** 2 / (panel.weights @ panel.weights)
+        notes.append(f"Units are weighted, and are about as precise as {effective:,.0f} of equal weight.")
+    if len(panel.y) < panel.n_units * len(panel.periods):
+        notes.append("The panel is unbalanced: the restriction is assumed to hold given who is observed when.")
+    if partition.predetermined:
+        notes.append("Regressors are predetermined: a pair of periods is conditioned on its earlier history only.")
+    notes += [note for note in partition.notes if not partition.toy]
+    of_criteria = dict.fromkeys(part.note for part in target.conditions or [] if part.note)
+    return [*notes, *warnings_for(target), *formulation.notes, *of_criteria]
+
+
+def describe_kind(target: Target) -> list[str]:
+    if target.problem is None:
+        return [
+            "The set is sampled, not certified: its ends are points that the criterion accepted, and it may have "
+            "other parts or holes. Whether it holds the sharp set depends on the criterion."
+        ]
+    if is_sharp(target):
+        return []
+    formulation, reasons = target.formulation, []
+    if target.inequalities:
+        reasons.append("Shortfall is a relaxation")
+    elif not target.is_complete:
+        tighter = "Pairwise()" if formulation.partition.predetermined else "FiniteDual()"
+        if not formulation.space.blocks or "FiniteDual" not in target.criteria.describe():
+            reasons.append(f"the criterion is a relaxation ({tighter} can be tighter)")
+    partition = formulation.partition
+    if partition.cells and not partition.exact:
+        reasons.append("the cells are not all exact paths")
+    if target.slack:
+        reasons.append(f"up to {100 * target.slack:.3g}% of each cell may misfit")
+    return [f"The set is outer because {' and '.join(reasons)}."]
+
+
+def count_movers(design: Design, j: int) -> int:
+    """The units within which regressor `j` changes."""
+    return int(np.count_nonzero(design.moves[:, j]))
+
+
+def _describe_movers(target: Target) -> list[str]:
+    formulation = target.formulation
+    design, panel, cells = formulation.design, formulation.design.panel, formulation.partition.cells
+    if panel.population or not panel.n_regressors:
+        return []
+    k = panel.n_regressors
+    in_use = design.moves > 0
+    if not target.inequalities and not formulation.partition.exact:
+        in_use = np.zeros_like(in_use)
+        for cell in cells:
+            moves = np.ptp(design.x[:, :k][cell.rows], axis=1) > design.x_tolerance[:k]
+            in_use[panel.unit[cell.rows[:, 0]]] |= moves
+    parts = []
+    for j, name in enumerate(panel.names[:k]):
+        movers, used = count_movers(design, j), int(in_use[:, j].sum())
+        parts.append(f"{name} {movers:,}" if used == movers else f"{name} {movers:,} (cells hold {used:,} of them)")
+    return [f"Units that move each regressor (movers): {'; '.join(parts)}."]
+
+
+def _describe_prediction(target: Target) -> list[str]:
+    prediction = target.prediction
+    if prediction is None:
+        return []
+    sources = "the regressors' levels" + (f" and {listed(prediction.sources, 6)}" if prediction.sources else "")
+    share = f"{prediction.spread_removed:.0%}" if prediction.spread_removed > 0.005 else "0%"
+    return [f"The predicted effect, from {sources}, removed {share} of the residuals' spread."]
+
+
+def _describe_cells(target: Target) -> list[str]:
+    formulation, partition = target.formulation, target.formulation.partition
+    if not partition.cells:
+        return []
+    kinds = Counter(cell.kind for cell in partition.cells)
+    parts = [f"{number:,} {_KINDS[kind].format(s='' if number == 1 else 's')}" for kind, number in kinds.items()]
+    if partition.unused_units:
+        parts.append(f"{count(partition.unused_units, 'unit')} in no cell")
+    note = f"Cells: {'; '.join(parts)}."
+    if partition.unused_units and target.inequalities:
+        note += " Shortfall draws on all units."
+    if small := sum(cell.slack > 0 for cell in partition.cells):
+        least = count(partition.least_size or 0, formulation.design.panel.independent_noun)
+        note += f" For the {small:,} below {least}, the bar is lowered to allow for noise."
+    return [note]

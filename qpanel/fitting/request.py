@@ -1,0 +1,140 @@
+"""What the user asked for, and how it becomes a target: the default criterion, the cells and the region."""
+
+from dataclasses import dataclass, replace
+
+from qpanel.criteria.base import Criterion
+from qpanel.criteria.crossing import Crossing
+from qpanel.criteria.finite_dual import FiniteDual
+from qpanel.criteria.intersection import Intersection
+from qpanel.criteria.pairwise import Pairwise
+from qpanel.criteria.shortfall import Shortfall
+from qpanel.data.cells import Cells, Partition
+from qpanel.data.clusters import Clusters
+from qpanel.data.design import Design
+from qpanel.data.partition import Purpose, choose_cells
+from qpanel.data.prediction import Predictor
+from qpanel.data.quick_cells import MOST_BINNED_RECORDS
+from qpanel.data.selection import safe_size
+from qpanel.data.source import Source
+from qpanel.errors import InputError
+from qpanel.fitting.region import Region, read_region
+from qpanel.fitting.target import Target
+from qpanel.residuals.formulation import Formulation, Stacking
+
+_MOST_SEARCHED = 4  # coefficients; a search over bins takes about half a second for each
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """The arguments of one fit. A confidence set may need them again, with clusters or without the prediction."""
+
+    design: Design
+    source: Source
+    predetermined: bool
+    stacking: Stacking
+    criteria: Intersection | None  # `None` asks for the default
+    cells: str | Cells
+    region: Region = None
+    slack: float = 0.0
+    provable: bool = False  # use only what the finite-sample proof covers
+    inner_bins: bool = False  # for a specification test; see `Purpose`
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.cells, Cells) and not (isinstance(self.cells, str) and self.cells in ("auto", "paths")):
+            raise InputError(f"cells must be 'auto', 'paths' or a qpanel.Cells(...), not {self.cells!r}.")
+        if self.criteria is not None and self.predetermined:
+            self.criteria.refuse_predetermined()
+
+    @property
+    def skips_inner_bins(self) -> bool:
+        """Whether the cells are the default's quick ones, which keep only the bins that bound a slope."""
+        return self._adds_shortfall and not self.inner_bins
+
+    def clustered(self, clusters: Clusters | None) -> "Request":
+        return replace(self, design=self.design.with_panel(clusters=clusters))
+
+    def for_finite_samples(self) -> "Request":
+        """Without `Shortfall`, the predicted effect and small cells."""
+        members = tuple(self.criteria.on_cells) if self.criteria else ()
+        return replace(self, criteria=Intersection(members) if members else None, provable=True)
+
+    def target(self, partition: Partition | None = None) -> Target:
+        """On the cells that the request chooses, unless `partition` gives others."""
+        design, partition = self.design, partition or self._partition()
+        criteria = self.criteria or Intersection(self._default_criteria(partition))
+        formulation = self.stacking.formulate(design, partition, criteria.centrings)
+        level = self.stacking.levels[0]
+        inequalities = [
+            part for member in criteria.shortfalls for part in member.inequalities(design, partition, level)
+        ]
+        if all(criteria.centrings):
+            formulation = formulation.reduced(absorbed_only=bool(inequalities))
+            inequalities = [replace(part, reads_absorbed=False) for part in inequalities]
+        domain, words = read_region(self.region, formulation.space, formulation.default_ranges, design.scale.tolerance)
+        return Target(
+            criteria=criteria,
+            formulation=formulation,
+            inequalities=tuple(inequalities),
+            domain=domain,
+            region=words,
+            slack=self.slack,
+            convex_bins=bool(inequalities) and self._relaxes_bins(formulation),
+        )
+
+    @property
+    def _adds_shortfall(self) -> bool:
+        """Whether the default may intersect its cells with `Shortfall`."""
+        is_strict_sample = not self.design.panel.population and not self.predetermined
+        return self.criteria is None and is_strict_sample and not self.provable and self.cells != "paths"
+
+    def _relaxes_bins(self, formulation: Formulation) -> bool:
+        """Whether the default's own bins are too large, or in too many coefficients, for a quick search."""
+        asked_for = isinstance(self.cells, Cells) and self.cells.asks_for_bins
+        varying = {int(column) for stack in formulation.stacks for column in stack.varying}
+        if not self._adds_shortfall or asked_for or len(varying) != 1:
+            return False
+        records = sum(len(stack.y) for stack in formulation.stacks if len(stack.varying))
+        many_coefficients = len(self.design.key_columns) > 1 or self.design.independent.sum() > _MOST_SEARCHED
+        return many_coefficients or records > MOST_BINNED_RECORDS
+
+    def _partition(self) -> Partition:
+        criteria, levels = self.criteria or Intersection((Pairwise(),)), self.stacking.levels
+        if not criteria.on_cells:
+            return Partition([], exact=False, unused_units=0)
+        predictor = self._predictor(criteria)
+        purpose = Purpose(
+            levels=levels,
+            predetermined=self.predetermined,
+            small_cells=len(levels) == 1 and criteria.is_certified and not self.provable,
+            quick=self._adds_shortfall,
+            inner_bins=self.inner_bins,
+            predictor=predictor,
+        )
+        return replace(choose_cells(self.design, self.source, self.cells, purpose), predictor=predictor)
+
+    def _predictor(self, criteria: Intersection) -> Predictor | None:
+        """A sample's cells share the learner of the first `Shortfall`."""
+        levels = self.stacking.levels
+        if self.design.panel.population or self.predetermined or self.provable or len(levels) > 1:
+            return None
+        if not any(criteria.centrings):
+            return None
+        return [*criteria.shortfalls, Shortfall()][0].predictor(self.design, levels[0])
+
+    def _is_even(self, partition: Partition) -> bool:
+        """Whether no cell is dominated by a few large clusters. `Shortfall` can even out their weights."""
+        panel, least = self.design.panel, safe_size(len(partition.cells), self.stacking.levels)
+        counts = (panel.effective_clusters(panel.unit[cell.rows[:, 0]]) for cell in partition.cells)
+        return panel.clusters is None or min(counts) >= least
+
+    def _default_criteria(self, partition: Partition) -> tuple[Criterion, ...]:
+        panel = self.design.panel
+        if self.predetermined:
+            return (Crossing(),)
+        two_periods = panel.lengths.max() == 2
+        if panel.population or partition.toy or (two_periods and partition.exact and self._is_even(partition)):
+            return (FiniteDual(),)
+        on_pairs = FiniteDual() if two_periods else Pairwise()
+        if not self._adds_shortfall:
+            return (on_pairs,)
+        return (Shortfall(), on_pairs) if partition.cells else (Shortfall(),)

@@ -1,0 +1,54 @@
+"""What is left of a set under less: after each cheap stage, or with each quantile alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from qpanel.criteria.base import Criterion
+from qpanel.criteria.crossing import Crossing
+from qpanel.criteria.pairwise import Pairwise
+from qpanel.criteria.support import SupportOverlap
+from qpanel.errors import InputError
+from qpanel.fitting.confidence import CONFIDENCE_TOL
+from qpanel.fitting.fit import Fit, run_fit
+from qpanel.records import Record
+from qpanel.residuals.one_quantile import OneQuantile
+from qpanel.search import run
+from qpanel.sets.space import in_units
+
+CASCADE: dict[str, Criterion] = {"support": SupportOverlap(), "crossing": Crossing(), "pairwise": Pairwise()}
+
+
+def cascade(fit: Fit) -> pd.DataFrame:
+    """The outer bounds that remain after each stage."""
+    space, ends, rows = fit.record.bracket.space, fit.record.ends, {}
+    settings = replace(fit.settings.as_one_step(), tol=max(fit.settings.tol, CONFIDENCE_TOL))
+    lower, upper = np.full(space.dimension, -np.inf), np.full(space.dimension, np.inf)
+    for stage, criterion in CASCADE.items():
+        problem = fit.target.under(criterion).problem
+        assert problem is not None
+        answer = run.search(problem, settings, outside_only=True)
+        for j in space.main:
+            # Each stage lies within the last, which helps where a search ran out of time.
+            lower[j] = np.maximum(lower[j], in_units(answer.bounds[j].lower, space.units[j]))
+            upper[j] = np.minimum(upper[j], in_units(answer.bounds[j].upper, space.units[j]))
+            if fit.target.convex_bins:  # the fit relaxed its bins, so no earlier stage is shown as narrower
+                lower[j], upper[j] = np.fmin(lower[j], ends.iloc[j, 0]), np.fmax(upper[j], ends.iloc[j, 1])
+            rows[space.names[j], stage] = [lower[j], upper[j], answer.bounds[j].status]
+    for j in space.main:
+        rows[space.names[j], "full"] = [*ends.iloc[j, :2], fit.record.facts.status]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper", "status"])
+    table.index = pd.MultiIndex.from_tuples(table.index, names=["coefficient", "stage"])
+    return table.loc[[space.names[j] for j in space.main]]
+
+
+def single_quantiles(fit: Fit) -> list[Record]:
+    """The same criteria at each quantile of a loading fit, on the same cells and with no region."""
+    formulation, records = fit.target.formulation, []
+    if len(formulation.levels) == 1:
+        raise InputError("Only a fit with criterion=LoadingDual() has single-quantile sets to compare with.")
+    for level in formulation.levels:
+        request = replace(fit.request, stacking=OneQuantile.at(level), region=None, slack=fit.target.slack)
+        records.append(run_fit(request, request.target(formulation.partition), fit.settings.as_one_step()).record)
+    return records

@@ -1,0 +1,160 @@
+"""Criteria applied to a panel: the set to be found, and membership in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qpanel._typing import Floats
+from qpanel.criteria.base import Conditions, Criterion, stack_misfits
+from qpanel.criteria.checks import Check
+from qpanel.criteria.intersection import Intersection
+from qpanel.criteria.linear import Inequalities
+from qpanel.criteria.screens import Box, Screen, all_orders, half_spaces
+from qpanel.data.prediction import Prediction
+from qpanel.errors import InputError
+from qpanel.programs.closed_form import Pay
+from qpanel.residuals.formulation import Formulation
+from qpanel.residuals.stack import Residuals
+from qpanel.search.problem import Problem
+from qpanel.sets.polyhedron import Polyhedron
+
+VALUE_TOLERANCE = 1e-10  # a value of a user's criterion this close to zero is zero
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Target:
+    """The points of `domain` at which each cell's misfit, and that of each `Shortfall`, is within `slack`."""
+
+    criteria: Intersection
+    formulation: Formulation
+    inequalities: tuple[Inequalities, ...] = ()  # of each `Shortfall`
+    domain: Polyhedron
+    region: str = ""  # the domain in words
+    slack: float = 0.0
+    convex_bins: bool = False  # see `Problem`
+
+    @property
+    def tolerance(self) -> float:
+        return self.formulation.design.scale.tolerance
+
+    @property
+    def prediction(self) -> Prediction | None:
+        """The predicted effect, if one is in use."""
+        return self.inequalities[0].prediction if self.inequalities else self.formulation.partition.prediction
+
+    @cached_property
+    def conditions(self) -> list[Conditions] | None:
+        """One entry a stack, or `None` if the criteria can only be evaluated point by point."""
+        return self.criteria.conditions(self.formulation)
+
+    @cached_property
+    def problem(self) -> Problem | None:
+        """What the search is given; `None` where the set must be sampled."""
+        if self.conditions is None:
+            return None
+        screens = [screen for part in self.conditions for screen in part.screens]
+        checks = [check for part in self.conditions for check in part.checks]
+        sufficient = None
+        if self.conditions and all(part.sufficient for part in self.conditions):
+            sufficient = [screen for part in self.conditions for screen in part.sufficient or []]
+        return replace(self._problem_on(screens), checks=checks, sufficient=sufficient).with_slack(self.slack)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether passing means that every cell has a table that serves all of the model's quantiles."""
+        if self.conditions is None:
+            return False
+        stacks, levels = self.formulation.stacks, set(self.formulation.levels)
+        return all(self.conditions[i].is_complete and set(stacks[i].levels) == levels for i in self._main_stacks)
+
+    def witnesses(self, position: int) -> Sequence[Check]:
+        """The checks whose tables show that one stack fits."""
+        if self.conditions is None or position not in self._main_stacks:
+            return []
+        return self.conditions[position].witnessing_checks()
+
+    def inference_problem(self) -> Problem:
+        """The moment inequalities behind confidence sets, before any allowance for noise."""
+        screens = []
+        for position in self._main_stacks:
+            pay = Pay.pairwise if self.conditions is None else self.conditions[position].inference_pay
+            screens += all_orders(self.formulation.stacks[position], pay)
+        return self._problem_on(screens).with_slack(0.0)
+
+    def under(self, criterion: Criterion) -> "Target":
+        """Another criterion of cells, on the same residuals."""
+        stacks = [replace(self.formulation.stacks[i], centred=criterion.centres()) for i in self._main_stacks]
+        formulation = replace(self.formulation, stacks=stacks)
+        criteria = Intersection((criterion,))
+        return replace(self, criteria=criteria, formulation=formulation, inequalities=(), convex_bins=False)
+
+    def refuse_out_of_reach(self, point: Floats | None = None) -> None:
+        """Refuse a point, or a set that extends, where the outcome's largest values round by more than a tie."""
+        design = self.formulation.design
+        if design.scale.reach == np.inf:
+            return
+        problem = self.problem or self.inference_problem()
+        fixed = np.flatnonzero([not len(screen.varying) for screen in problem.screens])
+        screens, origin = [problem.screens[i] for i in fixed], Box.at(np.zeros(problem.space.dimension))
+        rows = (problem.start & half_spaces(screens, problem.screen_slack[fixed], origin)).merged()
+        if point is not None:
+            shifts = rows.normals @ point
+        elif (piece := rows.settled(self.tolerance)) is None:
+            shifts = rows.normals @ rows.deepest()[1]
+        else:
+            shifts = np.array([piece.maximize(normal)[0] for normal in piece.normals])
+        if np.abs(shifts[np.isfinite(shifts)]).max(initial=0) > design.scale.reach:
+            size = design.scale.reach * design.scale.unit
+            raise InputError(
+                f"The answer depends on values of {design.panel.outcome!r} past {size:.1e}, "
+                "where floating point cannot tell ties from its finest differences. Correct or drop the extreme "
+                "values, take logs, or keep the coefficients smaller with region=."
+            )
+
+    def admits(self, point: Floats) -> bool:
+        if self.problem is not None:
+            return self.problem.admits(point)
+        floor = -self.slack - VALUE_TOLERANCE
+        return self._without_cells.admits(point) and all(
+            self.criteria.value(Residuals(stack, point)) >= floor for stack in self.formulation.stacks
+        )
+
+    def total(self, point: Floats) -> float:
+        """The criterion of the whole panel. A small cell counts only where it exceeds its own slack."""
+        stacks = self.formulation.stacks
+        small = [i for i, stack in enumerate(stacks) if stack.slack]
+        if small and self.conditions:
+            found = stack_misfits([self.conditions[i] for i in small], point)
+            within = {i for i, misfit in zip(small, found, strict=True) if misfit <= stacks[i].slack}
+            stacks = [stack for i, stack in enumerate(stacks) if i not in within]
+        of_cells = self.criteria.total(replace(self.formulation, stacks=stacks), point)
+        return min(of_cells, 0.0 - self.linear_misfit(point))
+
+    def linear_misfit(self, point: Floats) -> float:
+        """The least slack at which the point passes every `Shortfall`."""
+        return max((part.least_misfit(point) for part in self.inequalities), default=0.0)
+
+    @cached_property
+    def _main_stacks(self) -> range:
+        """They come first. Any others are a second view of the same cells, without centring."""
+        main = self.criteria.centrings[0]
+        return range(sum(stack.centred == main for stack in self.formulation.stacks))
+
+    @cached_property
+    def _without_cells(self) -> Problem:
+        return self._problem_on([]).with_slack(self.slack)
+
+    def _problem_on(self, screens: list[Screen]) -> Problem:
+        return Problem(
+            space=self.formulation.space,
+            domain=self.domain,
+            screens=screens,
+            screen_slack=np.zeros(len(screens)),
+            checks=[],
+            slack=0.0,
+            tolerance=self.tolerance,
+            inequalities=self.inequalities,
+            convex_bins=self.convex_bins,
+        )

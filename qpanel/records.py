@@ -1,0 +1,97 @@
+"""What is known about a set once its search has ended. It holds no microdata, and is what a file stores."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from qpanel._typing import Floats
+from qpanel.sets.bracket import Bracket
+
+END_COLUMNS = ["lower", "upper", "lower_attained", "upper_attained"]
+ACCURACY_NOTE = "Region: "  # how the note on the region, the method and the tolerances starts
+LEAST_LABELLED = 5  # units; the label of a smaller cell would give away their regressors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """The header of a summary."""
+
+    outcome: str
+    quantiles: list[float]
+    criterion: str
+    kind: str
+    law: str
+    status: str
+    nobs: int
+    n_units: int
+    n_periods: int
+    min_size: int
+    slack: float
+    tol: float
+    solver: str
+    region: str
+    notes: list[str]
+    alpha: float | None = None  # set for a confidence set
+    cluster: str = ""  # the clusters' name, where units share them
+    n_clusters: int | None = None
+
+    @property
+    def level(self) -> str:
+        """A confidence set's, such as "95%"."""
+        return f"{100 * (1 - (self.alpha or 0)):g}%"
+
+    @property
+    def is_cut_short(self) -> bool:
+        return self.status in ("time_limit", "undecided")
+
+    @property
+    def legend(self) -> str:
+        """A confidence set's name in a figure."""
+        clustered = f", clustered by {self.cluster}" if self.cluster else ""
+        return self.set_name + clustered + (" (search cut short)" if self.is_cut_short else "")
+
+    @property
+    def set_name(self) -> str:
+        if self.alpha is not None:
+            return f"{self.level} confidence set"
+        name = "Sampled set" if self.status == "sampled" else f"{self.kind.capitalize()} set"
+        return name if self.law == "population" else f"{name} of the sample"
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    facts: Facts
+    bracket: Bracket
+    ends: pd.DataFrame  # END_COLUMNS, lower_status and upper_status, by coefficient
+    cells: pd.DataFrame
+
+
+Row = tuple[str, Record, int, Record | None]  # a label, a set, a coefficient of it, and its confidence set
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """Why a set is empty."""
+
+    least_slack: float
+    within_pairs: bool  # the inequalities behind confidence sets conflict already, so they can speak to noise
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The worst cell's misfit along one coefficient, at the best values found for the others."""
+
+    values: Floats
+    misfits: Floats
+    pairs_only: bool  # the cells were too large for their programs
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """A record, and what its summary and figures take from the data."""
+
+    record: Record
+    confidence: Record | None
+    conflict: Conflict | None
+    curves: dict[int, Curve]

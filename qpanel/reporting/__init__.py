@@ -1,0 +1,1 @@
+"""Summaries, tables, figures and files. They read records, and nothing live."""

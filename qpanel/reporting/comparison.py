@@ -1,0 +1,70 @@
+"""Several sets, side by side in one table and one figure."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from qpanel.records import Record, Row
+from qpanel.reporting import plots
+from qpanel.reporting.summary import Summary, bounds_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class LoadingComparison:
+    """The joint set of a loading fit beside the sets of its quantiles taken alone."""
+
+    _joint: Record
+    _singles: list[Record]
+
+    def tidy(self) -> pd.DataFrame:
+        """One row a slope: its bounds alone and jointly, and the share of the width that the joint fit removes."""
+        rows = []
+        for single, i, j in self._pairs():
+            alone, joint = single.ends.iloc[i, :2].tolist(), self._joint.ends.iloc[j, :2].tolist()
+            width = alone[1] - alone[0]
+            removed = max(1 - (joint[1] - joint[0]) / width, 0.0) if 0 < width < float("inf") else float("nan")
+            rows.append((self._joint.bracket.space.names[j], single.facts.quantiles[0], *alone, *joint, removed))
+        return pd.DataFrame(
+            rows, columns=["coefficient", "q", "alone_lower", "alone_upper", "joint_lower", "joint_upper", "removed"]
+        )
+
+    def summary(self) -> Summary:
+        notes = ["A single quantile says nothing about a loading: only the joint restriction bounds it."]
+        notes += [
+            f"The joint restriction removes {row.removed:.0%} of the width of {row.coefficient}."
+            for row in self.tidy().dropna().itertuples()
+        ]
+        space = self._joint.bracket.space
+        loadings = [(f"{space.names[j]}, joint", self._joint, int(j), None) for j in space.divisor_columns]
+        return Summary("Joint and single-quantile sets", [], bounds_table([*self._rows(), *loadings]), notes)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        return plots.plot_rows(self._rows(), ax, "Slope", plots.title(self._joint))
+
+    def _pairs(self) -> list[tuple[Record, int, int]]:
+        blocks = self._joint.bracket.space.blocks
+        return [
+            (single, i, j)
+            for family, single in enumerate(self._singles)
+            for i, j in zip(single.bracket.space.main, blocks[f"b{family}"], strict=True)
+        ]
+
+    def _rows(self) -> list[Row]:
+        names = self._joint.bracket.space.names
+        rows: list[Row] = []
+        for single, i, j in self._pairs():
+            rows += [
+                (f"{names[j]}, q = {single.facts.quantiles[0]:g} alone", single, i, None),
+                (f"{names[j]}, joint", self._joint, j, None),
+            ]
+        return rows
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()

@@ -1,0 +1,122 @@
+"""The types and shapes that a saved file must have, checked before anything is built from it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qpanel.arguments import is_number
+
+Rule = Callable[[Any], bool]
+_STATUSES = ("exact", "converged", "time_limit", "undecided", "sampled")
+_END_STATUSES = ("finite", "unbounded", "region", "undecided", "empty", "sampled")
+
+
+def check_body(body: dict[str, Any]) -> None:
+    """Raise a `ValueError` that names the first field at fault."""
+    k = _check_record(body["set"], "set")
+    if body["set"]["facts"]["law"] == "empirical" and body["set"]["facts"]["alpha"] is None:
+        _check(body["confidence"], "confidence", {"facts": lambda facts: isinstance(facts, dict)})
+    if body["confidence"] is not None:
+        _check_record(body["confidence"], "confidence")
+        facts, names = body["confidence"]["facts"], body["confidence"]["space"]["names"]
+        new_notes = set(facts["notes"]) - set(body["set"]["facts"]["notes"])
+        _require(
+            names == body["set"]["space"]["names"] and facts["alpha"] is not None and bool(new_notes), "confidence"
+        )
+    if body["conflict"] is not None:
+        _check(body["conflict"], "conflict", {"least_slack": _finite, "within_pairs": _flag, "notes": _list(_text)})
+    _require(isinstance(body["curves"], dict), "curves")
+    for name, curve in body["curves"].items():
+        _require(name in map(str, range(k)) and isinstance(curve, list) and len(curve) == 3, "curves")
+        values, misfits, pairs_only = curve
+        _require(_some(_finite)(values) and _list(_any_number, len(values))(misfits) and _flag(pairs_only), "curves")
+
+
+def _check_record(record: Any, where: str) -> int:
+    """The number of coefficients of a record that is in order."""
+    _check(record, where, dict.fromkeys(("facts", "space", "pieces", "cells"), lambda part: isinstance(part, dict)))
+    facts: dict[str, Rule] = {
+        **dict.fromkeys(("outcome", "criterion", "solver", "region", "cluster"), _text),
+        **dict.fromkeys(("nobs", "n_units", "n_periods", "min_size"), _whole),
+        **dict.fromkeys(("slack", "tol"), _finite),
+        "quantiles": _some(_finite),
+        "kind": _among(("sharp", "outer")),
+        "law": _among(("population", "empirical")),
+        "status": _among(_STATUSES),
+        "notes": _list(_text),
+        "alpha": lambda alpha: alpha is None or _positive(alpha),
+        "n_clusters": lambda count: count is None or _whole(count),
+    }
+    _check(record["facts"], f"{where}.facts", facts)
+    _check(record["space"], f"{where}.space", {"names": _some(_text)})
+    k = len(record["space"]["names"])
+    columns = _some(lambda j: _whole(j) and 0 <= j < k)
+    space: dict[str, Rule] = {
+        "is_time_effect": _list(_flag, k),
+        "units": _list(_positive, k),
+        "offsets": _list(_finite, k),
+        "divisors": _list(lambda j: _whole(j) and -1 <= j < k, k),
+        "basis": lambda rows: _list(_list(_finite, k), k)(rows) and bool(np.linalg.slogdet(rows)[0]),
+        "blocks": lambda blocks: (
+            isinstance(blocks, dict) and all(map(columns, blocks.values())) and ("b1" in blocks or not blocks)
+        ),
+    }
+    _check(record["space"], f"{where}.space", space)
+    pieces = _list(_list(_list(_finite, k + 1)))
+    _check(record["pieces"], f"{where}.pieces", dict.fromkeys(("settled", "undecided", "proved"), pieces))
+    cells = {"cell": _text, "kind": _text, "periods": _text, "size": _whole, "share": _finite, "binds": _flag}
+    if "clusters" in record["cells"]:
+        cells["clusters"] = _whole
+    _check(record["cells"], f"{where}.cells", {name: _list(rule) for name, rule in cells.items()})
+    ends, statuses = _list(_list(_any_number, 4), k), _list(_list(_among(_END_STATUSES), 2), k)
+    _check(record, where, {"tolerance": _positive, "overlaps": _flag, "ends": ends, "statuses": statuses})
+    return k
+
+
+def _check(fields: Any, where: str, rules: dict[str, Rule]) -> None:
+    _require(isinstance(fields, dict), where)
+    for name, rule in rules.items():
+        _require(name in fields and rule(fields[name]), f"{where}.{name}")
+
+
+def _require(holds: bool, where: str) -> None:
+    if not holds:
+        raise ValueError(f"the field {where} is missing or has the wrong type or shape")
+
+
+def _text(value: Any) -> bool:
+    return isinstance(value, str)
+
+
+def _flag(value: Any) -> bool:
+    return isinstance(value, bool)
+
+
+def _whole(value: Any) -> bool:
+    return isinstance(value, int) and not isinstance(value, bool)
+
+
+def _finite(value: Any) -> bool:
+    return is_number(value) and math.isfinite(value)
+
+
+def _positive(value: Any) -> bool:
+    return _finite(value) and value > 0
+
+
+def _any_number(value: Any) -> bool:
+    return is_number(value) or value in ("inf", "-inf", "nan")
+
+
+def _among(options: tuple[str, ...]) -> Rule:
+    return lambda value: value in options
+
+
+def _list(rule: Rule, length: int | None = None) -> Rule:
+    return lambda value: isinstance(value, list) and length in (None, len(value)) and all(map(rule, value))
+
+
+def _some(rule: Rule) -> Rule:
+    return lambda value: _list(rule)(value) and len(value) > 0

@@ -1,0 +1,88 @@
+"""From the tree, once the search has stopped, to the parts of an `Answer`."""
+
+import math
+
+import numpy as np
+
+from qpanel.criteria.screens import Box
+from qpanel.residuals.stack import read_columns
+from qpanel.search.answer import Bounds, Stop
+from qpanel.search.bounding import End, Range
+from qpanel.search.tree import Tree
+from qpanel.sets.polyhedron import Polyhedron
+
+_NEAR_A_LIMIT = 1.02  # a divisor within this factor of an end of its range counts as there
+_NEARLY_TIGHT = 0.01  # in standard units; a bin's half-space is known only roughly at an attained point
+
+
+def status_of(tree: Tree, ranges: list[Range], tol: float, stopped: Stop) -> str:
+    if not tree.open:
+        return "exact"
+    if max(one.worst_gap for one in ranges) <= tol:
+        return "converged"
+    return "time_limit" if stopped else "undecided"
+
+
+def bounds_of(tree: Tree, coefficient: Range, tol: float, stopped: Stop) -> Bounds:
+    lower, upper, low, high = coefficient.values()
+    statuses = [_end_status(tree, coefficient, end, tol) for end in (coefficient.lower, coefficient.upper)]
+    return Bounds(
+        lower=lower,
+        upper=upper,
+        lower_attained=low,
+        upper_attained=high,
+        end_statuses=(statuses[0], statuses[1]),
+        status=status_of(tree, [coefficient], tol, stopped),
+    )
+
+
+def telling_cells(tree: Tree, ranges: list[Range]) -> tuple[int, ...]:
+    """Cells that are tight at an end of some coefficient, or cut the set; those in conflict if it is empty."""
+    problem = tree.problem
+    if not (tree.open or tree.settled):
+        return tuple(cell for cell, _ in tree.conflicts.most_common())
+    cells = {check.stack.cell for check in tree.prober.checks_that_failed}
+    binned = np.union1d(tree.moving, np.flatnonzero(problem.relaxed))
+    if len(binned):
+        ranges = [ranges[j] for j in problem.space.main]
+    for point in (end.attained_point for one in ranges for end in (one.lower, one.upper)):
+        if point is not None:
+            rows = tree.slabs & tree.half_spaces(binned, Box.at(point))
+            tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(binned) else problem.margin)
+            cells |= {
+                problem.screens[i].stack.cell for i in np.r_[tree.fixed, binned][tight & rows.normals.any(axis=1)]
+            }
+    return tuple(sorted(cells))
+
+
+def _end_status(tree: Tree, coefficient: Range, end: End, tol: float) -> str:
+    problem, outer = tree.problem, end.outer
+    if outer == -math.inf:
+        return "empty"
+    if end.attained == math.inf:
+        return "unbounded"
+    if coefficient.relative_gap(end) > tol:
+        return "undecided"
+    if len(problem.domain.bounds):
+        ((_, term),) = end.goal.terms.items()
+        stacks = [screen.stack for screen in problem.screens] + [check.stack for check in problem.checks]
+        read = read_columns(stacks, problem.space.dimension) | problem.cuts.normals.any(axis=0)
+        at_limit = outer >= end.goal.maximize(problem.domain)[0] - problem.margin
+        if at_limit or term[:-1][~read].any() or _needs_extreme_divisor(tree, end):
+            return "region"
+    return "finite"
+
+
+def _needs_extreme_divisor(tree: Tree, end: End) -> bool:
+    """Whether an end is reached only where a divisor is at a limit of its range."""
+    divisors = tree.problem.space.divisor_columns
+    low, high = tree.problem.domain.extent(divisors)
+    low, high = low * _NEAR_A_LIMIT, high / _NEAR_A_LIMIT
+    free = high > low
+    if not free.any():
+        return False
+    inner = Polyhedron.between(np.eye(tree.dimension)[divisors[free]], low[free], high[free])
+    floor = end.attained - 10 * tree.problem.margin
+    near = [node.piece for node in tree.open if node.ceilings.get(end.goal.key, math.inf) >= floor] + tree.settled
+    parts = ((piece & inner).settled(tree.tolerance) for piece in near)
+    return not any(end.goal.maximize(part)[0] >= floor for part in parts if part)
