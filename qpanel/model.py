@@ -30,7 +30,7 @@ from qpanel.results.evaluation import Evaluation
 from qpanel.results.result import SetResult, follow_ups_of
 from qpanel.results.series import ResultSeries
 from qpanel.search.problem import Settings
-from qpanel.sets.space import Coefficients
+from qpanel.sets.space import Coefficients, Space
 
 Quantile = float | Sequence[float]
 
@@ -138,6 +138,7 @@ class PanelQuantileModel:
         cells: str | Cells = "auto",
         region: Region = None,
         slack: float = 0.0,
+        focus: str | Sequence[str] | None = None,
         tol: float = 1e-3,
         time_limit: float | None = 60,
         n_jobs: int = 1,
@@ -158,10 +159,14 @@ class PanelQuantileModel:
             `{name: (low, high)}`, a SciPy `LinearConstraint`, or a list of those. Equal ends fix a coefficient.
         slack
             The share of each cell that may misfit.
+        focus
+            The coefficients on which to spend time, and to which `status` refers. By default, all but the time
+            effects. The others keep valid bounds.
         tol
             The search stops once each bound is known to this share of its coefficient's width.
         time_limit
-            Seconds. Then, or on Ctrl-C, the valid bracket found so far is returned with a warning.
+            Seconds, for this call and for each later one on its result. Then, or on Ctrl-C, the valid bracket found
+            so far is returned with a warning. A search that stops gaining ends sooner, unless this is `None`.
         n_jobs
             Workers for the cells' programs, through joblib. The result does not depend on it.
         progress
@@ -172,7 +177,10 @@ class PanelQuantileModel:
             raise InputError(f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}.")
         settings = Settings(tol, time_limit, n_jobs, progress)
         request = replace(self._request(q, criterion, cells), region=copied(region), slack=float(slack))
-        fit = run_fit(request, request.target(), settings)
+        with settings.running():
+            request = request.within(settings.seconds)
+            target = request.target()
+            fit = run_fit(request, target, replace(settings, focus=_columns_of(focus, target.formulation.space)))
         return SetResult(FollowUps(fit.record, fit))
 
     def evaluate(
@@ -269,6 +277,11 @@ class PanelQuantileModel:
             criteria=criteria,
             cells=cells,
         )
+
+
+def _columns_of(focus: str | Sequence[str] | None, space: Space) -> tuple[int, ...]:
+    names = [] if focus is None else arguments.as_list(focus, "focus")
+    return tuple(dict.fromkeys(j for name in names for j in space.resolve(name)))
 
 
 def _refuse_keywords(method: str, unknown: dict[str, Any]) -> None:

@@ -42,7 +42,7 @@ class Facts:
 
     @property
     def is_cut_short(self) -> bool:
-        return self.status in ("time_limit", "undecided")
+        return self.status in ("bracketed", "time_limit", "undecided")
 
     @property
     def legend(self) -> str:

@@ -12,6 +12,7 @@ LAYERS = [
     "errors",
     "wording",
     "arguments",
+    "clock",
     "limits",
     "ties",
     "datasets",

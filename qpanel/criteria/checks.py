@@ -5,23 +5,27 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any, ClassVar
+from functools import cached_property, lru_cache, partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from qpanel import limits
+from qpanel import clock, limits
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.errors import SolverError
+from qpanel.programs.carrying import quantile_units, widened_ranks
 from qpanel.programs.closed_form import Order, Pay, least_prices
 from qpanel.programs.coupling import Coupling
-from qpanel.programs.scores import Basis, Law, Steps
+from qpanel.programs.scores import LP_TOLERANCE, Basis, Law, Steps
 from qpanel.programs.verdict import Table, Verdict
 from qpanel.residuals.stack import Stack
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.ties import anchor_spans, raised
 
 _OPTIMAL_PROOF_ENTRIES = 100_000
+_SECONDS_A_RESIDUAL = 1e-6  # to rank it and merge its unit, for the count of work
+_SCORED_UNITS = 2_000  # enough for a gradient to within a few percent
+_SMALL_CELL = 80  # residuals; up to here the simplex method solves the whole table in a few milliseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,15 @@ class Effort:
     deadline: float = math.inf
     budget: int = field(default_factory=limits.largest_program)
     wanted: bool | None = None  # the only answer that is of use, if there is one
+    for_region: bool = False  # the point itself is decided, or will be by the user's solver
+
+
+class Trial(NamedTuple):
+    """A region in which a check holds; or else an estimate of its misfit beyond the slack, and of its gradient."""
+
+    region: Polyhedron | None
+    excess: float
+    gradient: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +128,25 @@ class Check(ABC):
     stack: Stack
     solver: str
     finite: ClassVar[bool] = True  # only orderings matter, so an answer holds on a whole face and along cones
+    has_slopes: ClassVar[bool] = False
 
     @property
     def boxed(self) -> bool:
         """Whether answers carry only over a box of the varying coefficients."""
         return bool(len(self.stack.varying)) and not (self.finite and self.stack.keeps_order)
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether, once one side's inequalities are dropped, a failure lasts as the coordinates move further apart."""
+        return self.finite
+
+    def rescored_region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron | None:
+        """Where the multipliers that exclude a cone at its point still do, if that can be found without a solver."""
+        return None
+
+    def coarse_trial(self, point: Floats, fineness: int, effort: Effort) -> Trial:
+        """One small program that can prove a fit, or say which way to look for one. Only if `has_slopes`."""
+        raise NotImplementedError
 
     def window(self, point: Floats, reach: float = 0.0, inside: bool = False, dropped: Bools | None = None) -> Window:
         return Window(self.stack, point, reach, inside, dropped, self.boxed)
@@ -129,8 +156,8 @@ class Check(ABC):
         """Bounds on the misfit: an upper one for an inside window, a lower one for any other, both at a point."""
 
     @abstractmethod
-    def region(self, window: Window) -> Polyhedron:
-        """Where the window's answer holds: closed for an inside window, and open for any other."""
+    def region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron:
+        """Where the window's verdict holds: closed for an inside window, and open for any other."""
 
     @abstractmethod
     def misfit(self, point: Floats) -> float:
@@ -149,8 +176,9 @@ class Check(ABC):
 class CouplingCheck(Check):
     """Some table of units by effects makes each effect a quantile of every coordinate (Section 6.1)."""
 
-    skips_impossible_effects: ClassVar[bool] = True
-    _seen: dict[bytes, Verdict] = field(default_factory=dict, repr=False)
+    compares_residuals: ClassVar[bool] = True
+    has_slopes: ClassVar[bool] = True
+    _seen: dict[bytes, tuple[Verdict, float]] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_seen": {}}
@@ -159,6 +187,7 @@ class CouplingCheck(Check):
         return anchor_spans(*window.ends, self.stack.scale.tolerance)
 
     def coupling(self, window: Window) -> tuple[Coupling, Floats]:
+        clock.add_work(_SECONDS_A_RESIDUAL * self.stack.y.size)
         first, last, anchors = self.ranks(window)
         return Coupling(first, last, len(anchors), self.stack.weights, self.stack.levels), anchors
 
@@ -168,23 +197,95 @@ class CouplingCheck(Check):
             return pair_verdict(
                 Law(coupling.first * 1.0, coupling.last * 1.0, coupling.weights, coupling.levels), window
             )
-        if self.skips_impossible_effects and not window.reach and window.dropped is None:
+        if effort.for_region and self._is_small:
+            return coupling.at_a_vertex(sparing=not window.inside)
+        if self.compares_residuals and not window.reach and window.dropped is None:
             kept = np.flatnonzero(self.stack.possible_effects(window.point, anchors))
             if not len(kept):
                 return Verdict(least=1.0)
             if len(kept) < len(anchors):
                 coupling = coupling.keeping(kept)
+        decide = partial(coupling.decide, effort.slack, self.solver, effort.deadline, effort.budget, effort.wanted)
+        if self.compares_residuals and not self.boxed:  # its regions leave no ordering to be met twice
+            return decide()
         key = hashlib.blake2b(np.stack([coupling.first, coupling.last]).tobytes(), digest_size=16).digest()
-        key += repr((coupling.n_anchors, effort.slack, effort.budget)).encode()
-        if key not in self._seen:  # equal orderings are the same program
-            verdict = coupling.decide(effort.slack, self.solver, effort.deadline, effort.budget, effort.wanted)
-            if verdict.fits(effort.slack) is None:
-                return verdict
-            self._seen[key] = Verdict(verdict.least, verdict.most)
-        return self._seen[key]
+        key += repr((coupling.n_anchors, effort.slack, effort.budget, effort.wanted)).encode()
+        if key in self._seen:  # it counts as work all the same, since a worker would not have known it
+            clock.add_work(self._seen[key][1])
+            return self._seen[key][0]
+        before, verdict = clock.work(), decide()
+        verdict = Verdict(verdict.least, verdict.most)
+        if verdict.fits(effort.slack) is not None:
+            self._seen[key] = verdict, clock.work() - before
+        return verdict
 
-    def region(self, window: Window) -> Polyhedron:
-        """Keep every comparison that the table relies on, or every one that the multipliers rule out."""
+    def coarse_trial(self, point: Floats, fineness: int, effort: Effort) -> Trial:
+        """The gradient comes from scoring the same multipliers a little to either side."""
+        stack, window, gradient = self.stack, self.window(point, inside=True), np.zeros(len(point))
+        coupling, anchors = self.coupling(window)
+        verdict, kept = coupling.on_few_anchors(fineness, self.solver, effort.deadline, effort.budget)
+        if verdict.fits(effort.slack):
+            return Trial(self.region(window, verdict, effort.slack), 0.0, gradient)
+        some = slice(None, None, 1 + len(stack.y) // _SCORED_UNITS)
+        values, weights = window.extremes[0][some], stack.weights[some] / stack.weights[some].sum()
+        spacing = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(kept)
+        for j, axis in enumerate(np.eye(len(point)) if verdict.multipliers is not None else []):
+            moves = stack.at(point + axis)[some] - values
+            moves -= moves.mean()  # a shift of all coordinates only moves the effect
+            if (
+                (size := math.sqrt((moves**2).mean())) > stack.scale.tolerance
+                and spacing
+                and verdict.multipliers is not None
+            ):
+                sides = (values + sign * spacing / size * moves for sign in (1, -1))
+                laws = (Law(side, side, weights, stack.levels) for side in sides)
+                ahead, behind = (
+                    law.proved_misfit(Steps(anchors[kept], exhaustive=True), verdict.multipliers) for law in laws
+                )
+                gradient[j] = (ahead - behind) * size / (2 * spacing)
+        return Trial(None, verdict.most - effort.slack, gradient)
+
+    @property
+    def _is_small(self) -> bool:
+        return self.compares_residuals and not self.boxed and self.stack.y.size <= _SMALL_CELL
+
+    def region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron:
+        if self.boxed:
+            return self._same_order(window)
+        if window.inside and self._is_small and not window.reach:
+            verdict = self.coupling(window)[0].at_a_vertex()
+        if window.inside and verdict.table is not None and len(verdict.table[0]) and verdict.fits(slack):
+            region = self._where_the_table_holds(window, verdict.table)
+            return region if region.depth(window.point) >= -self.stack.scale.tolerance else self._same_order(window)
+        if not window.inside and self._is_small:
+            coupling = self.coupling(window)[0]
+            verdict = coupling.at_a_vertex(sparing=True)
+            spare = verdict.least - slack - 2 * LP_TOLERANCE
+            if spare > 0 and verdict.multipliers is not None:
+                ranks = widened_ranks(coupling.first, coupling.last, coupling.levels, verdict.multipliers, spare)
+                return self._where_ranks_stay_apart(window, *ranks)
+        return self._same_order(window)
+
+    def _where_the_table_holds(self, window: Window, table: Table) -> Polyhedron:
+        values, rows = window.extremes[0], []
+        lowest, highest = quantile_units(table, values, self.stack.levels)
+        for s, t in itertools.permutations(range(self.stack.width), 2):
+            i, j = lowest[:, s], highest[:, t]
+            rows.append((window.rates(j, t) - window.rates(i, s), values[j, t] - values[i, s]))
+        return window.region(rows)
+
+    def _where_ranks_stay_apart(self, window: Window, first: Ints, last: Ints) -> Polyhedron:
+        """Every effect then pays no more than some anchor: no residual falls to one whose ranks end before its own."""
+        values, rows = window.extremes[0], []
+        for s, t in itertools.permutations(range(self.stack.width), 2):
+            lower = np.where(last[:, t] < first[:, s, None], values[:, t], -np.inf)
+            i = np.flatnonzero(np.isfinite(lower).any(axis=1))
+            j = lower[i].argmax(axis=1)
+            rows.append((window.rates(i, s) - window.rates(j, t), values[i, s] - values[j, t]))
+        return window.region(rows)
+
+    def _same_order(self, window: Window) -> Polyhedron:
+        """Keep every comparison that holds, for a fit; or every one that fails, for a misfit."""
         (least, greatest), (low, high) = window.extremes, window.ends
         rows = []
         for s, t in itertools.permutations(range(self.stack.width), 2):

@@ -19,7 +19,7 @@ from qpanel.programs.binned import SLIVER, labels
 from qpanel.programs.closed_form import Pay
 from qpanel.programs.scores import Law
 from qpanel.programs.solvers import check_solver
-from qpanel.programs.verdict import refuse_large_program
+from qpanel.programs.verdict import Verdict, refuse_large_program
 from qpanel.residuals.stack import Residuals, Stack
 from qpanel.sets.polyhedron import Polyhedron
 
@@ -115,13 +115,14 @@ class BinCheck(CouplingCheck):
     """The same program with labels for ranks. Only occupied bins get a row, and every label is an anchor."""
 
     edges: Floats = field(default_factory=lambda: np.zeros(0))
-    skips_impossible_effects: ClassVar[bool] = False  # labels are not values of the effect
+    has_slopes: ClassVar[bool] = False
+    compares_residuals: ClassVar[bool] = False  # labels are not values of the effect
 
     def ranks(self, window: Window) -> tuple[Ints, Ints, Floats]:
         first, last = (labels(end, self.edges, self.stack.scale.tolerance) for end in window.ends)
         return first, last, np.arange(len(self.edges) - 1.0)
 
-    def region(self, window: Window) -> Polyhedron:
+    def region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron:
         """Keep every residual within the labels that the answer assumed."""
         first, last, _ = self.ranks(window)
         bottom, top = (last, first) if window.inside else (first, last)

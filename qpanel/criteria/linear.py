@@ -18,6 +18,7 @@ from qpanel._typing import Floats, Ints
 from qpanel.criteria.contrasts import Contrasts
 from qpanel.data.design import Design
 from qpanel.data.prediction import Prediction
+from qpanel.residuals.placement import Placement
 from qpanel.sets.polyhedron import Polyhedron
 
 _MOST_ROUNDS = 100  # of clipping; each takes a fixed share off an outlier, so 1e9 needs some dozens
@@ -46,7 +47,7 @@ class Inequalities:
     contrasts: Contrasts
     predicted: Floats  # (rows,) `c`
     prediction: Prediction | None  # a sample's
-    reads_absorbed: bool = True  # False where the search has made absorbed directions into coordinates of their own
+    placement: Placement | None = None  # where the search's coordinates are not the slopes themselves
     clips: bool = True
     is_spare: bool = False  # it only keeps traits from widening the estimate, and a confidence set does without it
     _solved: dict[float, Solved] = field(default_factory=dict, init=False, repr=False)
@@ -55,8 +56,7 @@ class Inequalities:
     def normals(self) -> Floats:
         """Of all `h` and then of all `-h`."""
         normals = self.contrasts.normals.copy()
-        if self.reads_absorbed:
-            normals[:, self.design.absorbed_columns] = -normals @ self.design.absorbed
+        normals[:, self.design.absorbed_columns] = -normals @ self.design.absorbed
         return np.vstack([normals, -normals])
 
     @cached_property
@@ -64,6 +64,14 @@ class Inequalities:
         """`sum h c`, for each half-space."""
         centres = self.contrasts.weights @ self.predicted
         return np.r_[centres, -centres]
+
+    def rows(self, slack: float, allowance: Allowance | None = None) -> Polyhedron:
+        """The half-spaces, in the search's coordinates."""
+        rows = (self.at_slack(slack) if allowance is None else self.solve(slack, allowance)).rows
+        return rows if self.placement is None else self.placement.lifted(rows)
+
+    def slopes(self, point: Floats) -> Floats:
+        return point if self.placement is None else self.placement.slopes(point)
 
     def at_slack(self, slack: float) -> Solved:
         if slack not in self._solved:
@@ -88,7 +96,7 @@ class Inequalities:
 
     def misfit(self, point: Floats) -> float:
         """A slack at which the point passes: the least one, unless errors are clipped, as slack clips them less."""
-        shortfalls, gaps = self.at_slack(0.0).shortfalls, self.normals @ point - self.centres
+        shortfalls, gaps = self.at_slack(0.0).shortfalls, self.normals @ self.slopes(point) - self.centres
         fails = gaps > shortfalls + self.design.scale.tolerance
         return float(np.max(1 - shortfalls[fails] / gaps[fails], initial=0))
 
@@ -97,7 +105,7 @@ class Inequalities:
         low, high = 0.0, self.misfit(point)
         for _ in range(_BISECTIONS if high and self.is_clipped else 0):
             middle = (low + high) / 2
-            passes = self.solve(middle, None).rows.depth(point) >= -self.design.scale.tolerance
+            passes = self.solve(middle, None).rows.depth(self.slopes(point)) >= -self.design.scale.tolerance
             low, high = (low, middle) if passes else (middle, high)
         return high
 

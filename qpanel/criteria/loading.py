@@ -20,7 +20,7 @@ class LoadingDual(Criterion):
 
     `q` is the target quantile, or a list of them; they then give `b1`, `r1`, `b2`, `r2`, ... The effect must be
     the median of `y - x'b0` and the `q`-quantile of `(y - x'b1) / r`, and `base` tests those residuals together;
-    it may be a list.
+    it may be a list. `Shortfall` bounds each quantile's slopes on their own, and a sample's default starts from it.
     `r` is searched in [0.1, 10] unless `region` says otherwise.
 
     `intercept=True` adds a constant to each target quantile. Without it the set depends on the outcome's origin.
@@ -37,10 +37,8 @@ class LoadingDual(Criterion):
         bases = Intersection.of(self.base, "LoadingDual(base=...)")
         if not isinstance(self.base, Criterion):  # so that a later change to the user's list does not reach it
             object.__setattr__(self, "base", bases.members)
-        if bases.shortfalls or any(isinstance(member, LoadingDual) for member in bases.members):
-            raise InputError(
-                f"LoadingDual(base=...) takes a criterion of cells, such as Pairwise(), not {bases.describe()}."
-            )
+        if any(isinstance(member, LoadingDual) for member in bases.members):
+            raise InputError(f"LoadingDual(base=...) takes a criterion such as Pairwise(), not {bases.describe()}.")
         if len(bases.centrings) > 1:
             raise InputError("The criteria in LoadingDual(base=[...]) must all have the same center=.")
 

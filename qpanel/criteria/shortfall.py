@@ -73,7 +73,11 @@ class Shortfall(Criterion):
             quantiles = _own_quantiles(design, paths, level)
             return (Inequalities(design, level, path_contrasts(design, paths), quantiles, None),)
         predictor = partition.predictor
-        if predictor is None or predictor.learner is not self.learner or predictor.seed != self.seed:
+        if (
+            predictor is None
+            or predictor.learner is not self.learner
+            or (predictor.seed, predictor.level) != (self.seed, level)
+        ):
             predictor = self.predictor(design, level)
         contrasts, found = regression_contrasts(design, level, predictor.unit_ranks), []
         for prediction in dict.fromkeys([predictor.from_everything, predictor.from_levels]):

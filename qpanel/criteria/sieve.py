@@ -14,6 +14,7 @@ from qpanel.criteria.base import Conditions, JointCriterion
 from qpanel.criteria.checks import Check, Effort, Proof, Window, exact_misfit, is_closed_form, pair_verdict
 from qpanel.criteria.histogram import LOWER_RESOLUTION, check_resolution
 from qpanel.criteria.screens import all_orders
+from qpanel.criteria.sieve_cones import excluded_region
 from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import Pay
 from qpanel.programs.hats import sieve_entries, sieve_misfit, sieve_value
@@ -128,15 +129,27 @@ class _HatCheck(Check):
     def entries(self) -> int:
         return sieve_entries(self.size, self.stack.width, len(self.basis.knots))
 
+    @property
+    def is_monotone(self) -> bool:
+        """See `sieve_cones.py`."""
+        return self.stack.width == 2 and math.isinf(self.known[0])
+
     def law(self, window: Window) -> tuple[Law, float, float]:
         """The residuals as positions between the end knots, which move with them; and those knots at best."""
-        least, greatest = window.extremes[0] - window.reach, window.extremes[1] + window.reach
+        if window.dropped is None:
+            least, greatest = window.extremes[0] - window.reach, window.extremes[1] + window.reach
+        else:  # only the nearest shift matters
+            least, greatest = (
+                end + np.where(window.dropped[0], window.reach, -window.reach) for end in window.extremes
+            )
         starts = [min(values.min(), self.known[0]) for values in (least, greatest)]
         stops = [max(values.max(), self.known[1]) for values in (least, greatest)]
         tolerance = self.stack.scale.tolerance
         spans = [max(stop - start, tolerance) for start, stop in zip(starts, stops, strict=True)]
         low = np.clip((least[: self.size] - starts[1]) / spans[1], 0, 1)
         high = np.clip((greatest[: self.size] - starts[0]) / spans[0], 0, 1) if window.reach else low
+        if window.dropped is not None:
+            low, high = np.where(window.dropped[0], 0.0, low), np.where(window.dropped[1], 1.0, high)
         low, high = (high, low) if window.inside else (low, high)
         return (
             Law(low, high, self.stack.weights[: self.size], self.stack.levels, tolerance / spans[0]),
@@ -155,12 +168,19 @@ class _HatCheck(Check):
                 return Verdict(most=exact.most)
         return sieve_misfit(self.law(window)[0], self.basis, self.solver, effort.deadline)
 
-    def region(self, window: Window) -> Polyhedron:
+    def region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron:
         slopes, reach = self.stack.slopes, window.reach
+        if window.dropped is not None:
+            return window.region([(slopes[window.dropped[1]] - slopes[window.dropped[0]], np.array([2 * reach]))])
         if math.isinf(self.known[0]):  # the knots follow a shift of all coordinates
             pairs = itertools.combinations(range(self.stack.width), 2)
             slopes, reach = np.array([slopes[t] - slopes[s] for s, t in pairs]), 2 * reach
         return window.region([(sign * row[None], np.array([reach])) for row in slopes for sign in (1, -1)])
+
+    def rescored_region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron | None:
+        if verdict.multipliers is None or len(self.stack.varying) > 1:
+            return None
+        return excluded_region(window, self.size, self.basis, verdict.multipliers, slack)
 
     def support(self, point: Floats) -> tuple[float, float]:
         (_, start, span), scale = self.law(self.window(point)), self.stack.scale

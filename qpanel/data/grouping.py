@@ -59,7 +59,7 @@ class Grouper:
     ) -> None:
         self.design, self.panel, self.columns = design, design.panel, columns
         self.min_size, self.smallest_group, self.effective = min_size, smallest_group or min_size, effective
-        self.blocks = blocks or self.panel.rows_by_length
+        self.blocks = blocks or design.blocks
         self._pair_changes: dict[int, Ints] = {}
 
     @cached_property

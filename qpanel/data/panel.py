@@ -125,3 +125,13 @@ class Panel:
     def rows_by_length(self) -> list[Ints]:
         """Row numbers as (units, periods) blocks, one block for each number of observed periods."""
         return [self.starts[self.lengths == length, None] + np.arange(length) for length in np.unique(self.lengths)]
+
+    def rows_on_some_periods(self, count: int) -> list[Ints]:
+        """`rows_by_length`, on evenly spaced periods."""
+        kept = np.isin(self.period, np.linspace(0, len(self.periods) - 1, max(count, 2)).round())
+        rows, lengths = np.flatnonzero(kept), np.bincount(self.unit[kept], minlength=self.n_units)
+        starts = np.cumsum(lengths) - lengths
+        blocks = [
+            rows[starts[lengths == length, None] + np.arange(length)] for length in np.unique(lengths[lengths > 1])
+        ]
+        return blocks or [self.rows_by_length[0][:, :2]]

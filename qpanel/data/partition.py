@@ -13,7 +13,7 @@ from qpanel.data.chooser import Chooser
 from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE, Grouper
 from qpanel.data.prediction import Prediction, Predictor
-from qpanel.data.quick_cells import MOST_CELLS, quick_partition
+from qpanel.data.quick_cells import MOST_CELLS, quick_joint_partition, quick_partition
 from qpanel.data.selection import count_pairs, count_unused, safe_size, select
 from qpanel.data.small_cells import SMALLEST_GROUP, size_counting_small, small_groups
 from qpanel.data.source import Source
@@ -119,6 +119,8 @@ class _Builder:
         return partition if all_paths or partition.toy else None
 
     def _pooled(self, chooser: Chooser) -> Partition:
+        if self.quick and len(self.purpose.levels) > 1:
+            return quick_joint_partition(chooser)
         if self.quick:
             return quick_partition(chooser, inner_bins=self.purpose.inner_bins)
         partition = chooser.pooled
@@ -132,7 +134,7 @@ class _Builder:
         if not discrete:
             return []
         chooser = self.chooser(discrete)
-        return (quick_partition(chooser) if self.quick else self._on_bins_of(plain, chooser)).cells
+        return (self._pooled(chooser) if self.quick else self._on_bins_of(plain, chooser)).cells
 
     def _on_bins_of(self, partition: Partition, chooser: Chooser) -> Partition:
         """Cells of the safe size, and small ones if they may be, with the same regressors binned as in `partition`."""

@@ -15,7 +15,6 @@ from qpanel.data.cells import Partition
 from qpanel.data.chooser import Chooser
 from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE, Grouper, Grouping
-from qpanel.data.panel import Panel
 from qpanel.data.selection import Group, count_unused, select
 from qpanel.data.small_cells import SMALLEST_GROUP, size_counting_small, small_groups
 
@@ -37,7 +36,7 @@ def quick_partition(chooser: Chooser, *, inner_bins: bool = False) -> Partition:
         chooser.columns,
         SMALLEST_SIZE,
         panel.counts_as_fewer,
-        blocks=_thinned(panel),
+        blocks=_thinned(design),
         smallest_group=SMALLEST_GROUP,
     )
     paths, changes = _largest_paths(grouper.paths()), grouper.changes([], 0)
@@ -62,19 +61,29 @@ def quick_partition(chooser: Chooser, *, inner_bins: bool = False) -> Partition:
     return replace(partition, least_size=size)
 
 
-def _thinned(panel: Panel) -> list[Ints]:
+def quick_joint_partition(chooser: Chooser) -> Partition:
+    """For several quantiles: paths, and groups with the same regressors in two periods.
+
+    Only these tie the quantiles together without a search over bins.
+    Groups with one change bound each quantile's slopes by closed forms.
+    """
+    design, panel = chooser.design, chooser.panel
+    grouper = Grouper(design, chooser.columns, SMALLEST_SIZE, panel.counts_as_fewer, blocks=_thinned(design))
+    groupings = [*_largest_paths(grouper.paths()), grouper.levels([], 0), grouper.changes([], 0)]
+    groups = select(groupings, chooser.least_size(groupings)[0])
+    on_paths, pooled = ([group for group in groups if (group.kind == "path") == wanted] for wanted in (True, False))
+    return chooser.finish(on_paths + _most_moved(design, pooled, MOST_CELLS, _MOST_POOLED_RECORDS), [])
+
+
+def _thinned(design: Design) -> list[Ints]:
     """`rows_by_length`, on evenly spaced periods where all their pairs would not be in step with the rows."""
+    panel = design.panel
     longest = int(panel.lengths.max())
     records = int(panel.lengths @ (panel.lengths - 1)) // 2
     share = min(MOST_PERIODS / longest, math.sqrt(max(_MOST_RECORDS, 2 * len(panel.y)) / records))
-    if share >= 1:
-        return panel.rows_by_length
-    n_periods = len(panel.periods)
-    kept = np.isin(panel.period, np.linspace(0, n_periods - 1, max(int(share * n_periods), 2)).round())
-    rows, lengths = np.flatnonzero(kept), np.bincount(panel.unit[kept], minlength=panel.n_units)
-    starts = np.cumsum(lengths) - lengths
-    blocks = [rows[starts[lengths == length, None] + np.arange(length)] for length in np.unique(lengths[lengths > 1])]
-    return blocks or [panel.rows_by_length[0][:, :2]]
+    if share >= 1 or (design.cell_periods or math.inf) < share * len(panel.periods):
+        return design.blocks
+    return panel.rows_on_some_periods(int(share * len(panel.periods)))
 
 
 def _largest_paths(groupings: list[Grouping]) -> list[Grouping]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from numbers import Integral
 
+import numpy as np
+
 from qpanel import arguments
 from qpanel.data.clusters import Clusters
 from qpanel.data.source import Groups
@@ -79,7 +81,9 @@ class Confidence:
         return inference.specification_test(self._fit.settings.as_one_step())
 
     def _inference_on(self, target: Target) -> Inference:
-        coefficients = self._fit.record.bracket.space.report(self._fit.reference)
-        reference = target.formulation.space.locate(coefficients)
+        problem, space = target.inference_problem(), target.formulation.space
+        reference = np.zeros(space.dimension)
+        if len(problem.varying):
+            reference = space.locate(self._fit.record.bracket.space.report(self._fit.reference))
         method, seed = self._procedure.method, self._procedure.seed
-        return Inference(target.inference_problem(), target.formulation, reference, method, seed)
+        return Inference(problem, target.formulation, reference, method, seed, self._fit.settings.seconds)

@@ -1,6 +1,9 @@
 """Run a search and write down what it found."""
 
+import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.errors import warn
@@ -17,6 +20,7 @@ from qpanel.wording import listed
 _STOPS = {
     "time": "The search reached its time limit",
     "interrupt": "The search was interrupted",
+    "stalled": "The search stopped gaining",
     "": "Part of the search stayed undecided",
 }
 
@@ -104,21 +108,29 @@ def search_fit(request: Request, target: Target, settings: Settings, problem: Pr
     """Search a certified problem; a confidence set needs only its outside."""
     is_estimate = facts.alpha is None
     answer, found = run.search(problem, settings, outside_only=not is_estimate), list(facts.notes)
+    if answer.status in ("bracketed", "time_limit", "undecided"):
+        found.insert(0, _describe_unfinished(answer, settings.focused(problem.space)))
     if answer.status in ("time_limit", "undecided"):
-        found.insert(0, _describe_unfinished(answer))
         warn(found[0] if is_estimate else f"For the confidence set: {found[0]}")
+    found += notes.describe_free_loadings(target, answer) if is_estimate else []
     found += accuracy.describe_search(target, problem, answer, settings.tol)
     facts = replace(facts, notes=found, solver=", ".join(answer.solvers) or "closed form")
     record = influence.with_note(target, tables.record_of(facts, target, answer), named=False)
     return Fit(request=request, target=target, problem=problem, settings=settings, answer=answer, record=record)
 
 
-def _describe_unfinished(answer: Answer) -> str:
-    names = answer.bracket.space.names
-    rough = [name for name, bounds in zip(names, answer.bounds, strict=True) if bounds.status == answer.status]
-    message = f"{_STOPS[answer.stopped]}, for {listed(rough)}. The bounds are valid, but may be wider than the set."
-    if answer.status == "time_limit":
-        message += " Raise time_limit or tol to go further."
+def _describe_unfinished(answer: Answer, focus: list[int]) -> str:
+    rough = []
+    for j in focus:
+        bounds, name = answer.bounds[j], answer.bracket.space.names[j]
+        outer, attained = bounds.upper - bounds.lower, np.nan_to_num(bounds.upper_attained - bounds.lower_attained)
+        if bounds.status == answer.status:
+            rough.append(
+                f"{name} ({math.floor(1000 * attained / outer) / 10:g}% attained)" if 0 < outer < math.inf else name
+            )
+    message = f"{_STOPS[answer.stopped]}, for {listed(rough, 6)}. The bounds are valid, but may be wider than the set."
+    if answer.status in ("bracketed", "time_limit"):
+        message += " Raise time_limit, or name fewer coefficients in focus=, to go further."
     if answer.lacks_finite_bound:
         message += " No finite bound was proved in some direction: pass region=, or use fewer continuous regressors."
     return message

@@ -1,6 +1,7 @@
 """A record, and whatever is worked out from it later: each part once, and only when it is asked for."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from qpanel import arguments
 from qpanel._typing import Floats
@@ -59,6 +60,10 @@ class FollowUps:
             self._conflict, self._nearest = explain_emptiness(fit)
         return self._conflict
 
+    def running(self) -> AbstractContextManager[None]:
+        """One time limit for all that a call by the user works out."""
+        return self.fit.settings.running() if self.fit else nullcontext()
+
     def live(self, what: str) -> Fit:
         if self.fit is None:
             raise InputError(f"{what} needs the data, which a saved result does not hold. Fit the model again.")
@@ -69,14 +74,16 @@ class FollowUps:
         procedure = self._procedure(method, seed, cluster)
         if (alpha, procedure) in self._confidence_sets:
             return self._confidence_sets[alpha, procedure]
-        fit = self._confidence(procedure).set_at(alpha)
+        with self.running():
+            fit = self._confidence(procedure).set_at(alpha)
         found = FollowUps(fit.record, fit)
         if not fit.interrupted:
             self._confidence_sets[alpha, procedure] = found
         return found
 
     def specification_test(self, method: str, seed: int, cluster: Groups | None) -> SpecificationTest:
-        return self._confidence(self._procedure(method, seed, cluster)).specification_test()
+        with self.running():
+            return self._confidence(self._procedure(method, seed, cluster)).specification_test()
 
     def beside(self, wanted: bool, alpha: float, *, as_one_step: bool = False) -> Record | None:
         """The confidence set that goes beside an estimate. As one step of longer work, Ctrl-C ends that work."""

@@ -20,7 +20,8 @@ _NEARLY_BINDS = 0.1  # of the width; further out, cells set the bound and the un
 def _heavy_units(target: Target, record: Record) -> list[tuple[str, str, float]]:
     """For each regressor that has one: its name, the unit, and that unit's share of the shortfall bound's width."""
     found = []
-    for inequalities in target.inequalities[:1] if record.facts.alpha is None else ():
+    is_one_estimate = record.facts.alpha is None and len(record.facts.quantiles) == 1
+    for inequalities in target.inequalities[:1] if is_one_estimate else ():
         design, isolates = inequalities.design, inequalities.contrasts.isolates
         solved = inequalities.at_slack(target.slack)
         pay = inequalities.pay(solved.errors)

@@ -15,6 +15,8 @@ def describe(inference: Inference, confidence: Record, is_widened: Bools) -> lis
     """Why some intervals are infinite or were widened, and last what the set rests on."""
     level, space = confidence.facts.level, confidence.bracket.space
     notes = _left_open(inference, confidence)
+    if inference.is_thinned:
+        notes.append(f"The {level} set leaves out some cells, to keep to time_limit. A higher limit may narrow it.")
     if is_widened.any():
         names = listed([name for name, ends in zip(space.names, is_widened, strict=True) if ends.any()])
         notes.append(f"The {level} set is widened to hold the estimate of {names}, which its inequalities would cut.")

@@ -7,6 +7,8 @@ import numpy as np
 from qpanel.data.design import Design
 from qpanel.data.feedback import outcome_behind
 from qpanel.fitting.target import Target
+from qpanel.search.answer import Answer
+from qpanel.sets.shadows import span
 from qpanel.wording import count, listed
 
 _KINDS = {
@@ -48,12 +50,18 @@ def warnings_for(target: Target) -> list[str]:
             )
     families = max(len(formulation.space.blocks), 1)
     absorbed = {name for names in design.absorbed_names() for name in names}
-    if len(formulation.idle) > design.absorbed.shape[1] * families:
+    is_explained = bool(target.inequalities) or design.cell_periods is not None  # by another note
+    if len(formulation.idle) > design.absorbed.shape[1] * families and not is_explained:
         names = list(dict.fromkeys(name for group in formulation.idle for name in group if name not in absorbed))
         found.append(
             f"The cells do not tell {listed(names or list(absorbed))} apart from the rest, so the bounds are infinite: "
             f"too few {design.panel.independent_noun}s share each change. Try Cells(min_size=...) or "
             "Cells(continuous=...)."
+        )
+    if design.cell_periods is not None and formulation.partition.cells:
+        found.append(
+            f"To keep to time_limit, the cells use only {max(design.cell_periods, 2)} of the "
+            f"{len(design.panel.periods)} periods. The bounds are valid, and a higher limit may narrow them."
         )
     for trait in () if design.panel.population else design.panel.traits:
         if outcome := outcome_behind(design, trait.codes):
@@ -116,6 +124,22 @@ def describe_kind(target: Target) -> list[str]:
     if target.slack:
         reasons.append(f"up to {100 * target.slack:.3g}% of each cell may misfit")
     return [f"The set is outer because {' and '.join(reasons)}."]
+
+
+def describe_free_loadings(target: Target, answer: Answer) -> list[str]:
+    """The loadings whose outer bounds are the ends of their range."""
+    space, found = target.formulation.space, []
+    for j in space.divisor_columns.tolist():
+        bounds, (low, high) = answer.bounds[j], span(target.domain, space.coordinate(j))
+        if low < high and np.allclose([bounds.lower, bounds.upper], [low, high]):
+            is_shown = np.allclose([bounds.lower_attained, bounds.upper_attained], [low, high])
+            verdict = "Under these criteria the data do not bound" if is_shown else "The search found no bound on"
+            found.append(
+                f"{verdict} {space.names[j]}: it reaches both ends of its range, [{low:g}, {high:g}]. A bound takes "
+                "large groups of units with the same regressors or traits, whose outcomes lie at levels that are far "
+                "apart compared with the spread within each group."
+            )
+    return found
 
 
 def count_movers(design: Design, j: int) -> int:

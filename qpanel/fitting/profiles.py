@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
+from qpanel import clock
 from qpanel._typing import Bools, Floats
 from qpanel.criteria.checks import Effort
 from qpanel.criteria.screens import Box, half_spaces
@@ -51,7 +52,12 @@ class Profiler:
     def curve(self, low: float, high: float) -> Curve:
         """The misfit for a figure that spans `low` to `high`: fewer points where they cost more."""
         is_polyhedron = self.fit.problem and not self.problem.checks and not len(self.problem.varying)
-        if is_polyhedron and self.problem.inequalities and (curve := self._from_level_sets(low, high)):
+        if (
+            is_polyhedron
+            and self.problem.inequalities
+            and not clock.is_up()
+            and (curve := self._from_level_sets(low, high))
+        ):
             return curve
         costly = self._size > 100_000 or (self.problem.checks and not self._pairs_only and self._size > 300)
         count = 12 if costly else 60 if self._size < 300 else 30
@@ -59,9 +65,15 @@ class Profiler:
         edges = [end for interval in self.inside for end in interval if values[0] <= end <= values[-1]]
         nudge = 1e-4 * (values[-1] - values[0])
         values = np.unique(np.r_[values, [end + side * nudge for end in edges[:8] for side in (-1, 0, 1)]])
-        return Curve(
-            values * self.space.units[self.j], np.array([self._misfit(value) for value in values]), self._pairs_only
-        )
+        misfits = np.array([0.0 if self._is_inside(value) else math.nan for value in values])
+        # Every fourth point comes first, so that a curve that runs out of time still spans the figure.
+        for position in sorted(np.flatnonzero(np.isnan(misfits)), key=lambda position: position % 4):
+            if clock.is_up():
+                shown = ~np.isnan(misfits) | np.isin(np.arange(len(values)), [0, len(values) - 1])
+                values, misfits = values[shown], misfits[shown]
+                break
+            misfits[position] = self._misfit(values[position])
+        return Curve(values * self.space.units[self.j], misfits, self._pairs_only)
 
     def _from_level_sets(self, low: float, high: float) -> Curve | None:
         """Where the set at each slack is one polyhedron, its two ends are points of the exact profile."""
@@ -73,7 +85,7 @@ class Profiler:
             if piece is not None:
                 slacks.append(slack)
                 spans.append(np.multiply(span(piece, self.objective), unit))
-                if spans[-1][0] <= low and spans[-1][1] >= high:
+                if spans[-1][0] <= low and spans[-1][1] >= high or clock.is_up():
                     break
         if not slacks or slacks[0] > 0 or not np.isfinite(spans).all():
             return None
@@ -87,19 +99,17 @@ class Profiler:
         return not self.target.slack and any(low <= value <= high for low, high in self.inside)
 
     def _misfit(self, value: float) -> float:
-        if self._is_inside(value):
-            return 0.0
         point = self._candidate(value)
         if point is None:
             return math.nan
-        if not self.target.formulation.stacks:
+        if not self.target.formulation.stacks and len(self.target.formulation.levels) == 1:
             return self._least_slack(value)
         if self.fit.problem is None:
             values = [self.target.criteria.value(Residuals(s, point)) for s in self.target.formulation.stacks]
             return max([-min(values), *(part.misfit(point) for part in self.problem.inequalities)])
         worst = self.problem.closed_form_misfit(point)
         if not self._pairs_only:
-            effort = Effort(budget=_CURVE_BUDGET)
+            effort = Effort(deadline=clock.deadline(), budget=_CURVE_BUDGET)
             for check in self.problem.checks:
                 worst = max(worst, check.stack.excess(check.judge(check.window(point), effort).least))
         return worst if worst > 1e-7 else 0.0
@@ -127,7 +137,7 @@ class Profiler:
         if point is None:
             return math.inf, True
         stacks = self.target.formulation.stacks
-        if not stacks:
+        if not stacks and len(self.target.formulation.levels) == 1:
             return self._least_slack(value), not any(part.is_clipped for part in self.problem.inequalities)
         section = self.target.domain & self.objective.within(value, value)
         section = section.settled(self.problem.tolerance) or section
@@ -141,7 +151,7 @@ class Profiler:
         best = -self.target.total(point)
         if len(directions) == 1 and (steps := self._faces_along(section, point, directions[0])) is not None:
             return min(best, *(loss(point + step * directions[0]) for step in steps)) + 0.0, time.time() <= deadline
-        stride, budget = 0.5, min(_DESCENT_WORK // self._size, 100)
+        stride, budget = 0.5, min(_DESCENT_WORK // max(self._size, 1), 100)
         while best > 0 and stride > 0.02 and budget >= 2 * len(directions) > 0:
             trials = [point + sign * stride * direction for direction in directions for sign in (-1, 1)]
             losses, budget = [loss(trial) for trial in trials], budget - len(trials)

@@ -1,7 +1,9 @@
 """What the user asked for, and how it becomes a target: the default criterion, the cells and the region."""
 
+import math
 from dataclasses import dataclass, replace
 
+from qpanel import clock
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.finite_dual import FiniteDual
@@ -20,7 +22,11 @@ from qpanel.errors import InputError
 from qpanel.fitting.region import Region, read_region
 from qpanel.fitting.target import Target
 from qpanel.residuals.formulation import Formulation, Stacking
+from qpanel.residuals.placement import Placement
 
+_SECONDS_A_PAIR, _SECONDS_A_RECORD = 3e-3, 6e-6  # to set up a pair of periods, and each unit in it
+_SET_UP_SHARE = 0.4  # of the time limit, once it forces a choice; the rest is for the search and the bounds
+_SHORT_PANEL = 10  # periods; so few are never thinned, since each matters and their pairs are few
 _MOST_SEARCHED = 4  # coefficients; a search over bins takes about half a second for each
 
 
@@ -50,6 +56,17 @@ class Request:
         """Whether the cells are the default's quick ones, which keep only the bins that bound a slope."""
         return self._adds_shortfall and not self.inner_bins
 
+    def within(self, seconds: float) -> "Request":
+        """With cells from fewer periods, if setting up those of all would take longer than `seconds`."""
+        panel = self.design.panel
+        records = int(panel.lengths @ (panel.lengths - 1)) // 2
+        pairs = min(math.comb(len(panel.periods), 2), records)
+        needed = _SECONDS_A_PAIR * pairs + _SECONDS_A_RECORD * records
+        if needed <= max(seconds, clock.GRACE) or self._adds_shortfall or panel.lengths.max() <= _SHORT_PANEL:
+            return self
+        share = math.sqrt(_SET_UP_SHARE * max(seconds, clock.GRACE) / needed)
+        return replace(self, design=replace(self.design, cell_periods=int(share * len(panel.periods))))
+
     def clustered(self, clusters: Clusters | None) -> "Request":
         return replace(self, design=self.design.with_panel(clusters=clusters))
 
@@ -62,14 +79,17 @@ class Request:
         """On the cells that the request chooses, unless `partition` gives others."""
         design, partition = self.design, partition or self._partition()
         criteria = self.criteria or Intersection(self._default_criteria(partition))
+        if self._starts_loadings and not partition.exact and not partition.toy:
+            criteria = Intersection((Shortfall(), *criteria.members) if partition.cells else (Shortfall(),))
         formulation = self.stacking.formulate(design, partition, criteria.centrings)
-        level = self.stacking.levels[0]
-        inequalities = [
-            part for member in criteria.shortfalls for part in member.inequalities(design, partition, level)
-        ]
         if all(criteria.centrings):
-            formulation = formulation.reduced(absorbed_only=bool(inequalities))
-            inequalities = [replace(part, reads_absorbed=False) for part in inequalities]
+            formulation = formulation.reduced(reads_slopes=bool(criteria.shortfalls))
+        inequalities = [
+            replace(part, placement=Placement.of(formulation.space, formulation.slope_columns(family)))
+            for family, level in enumerate(formulation.levels)
+            for member in criteria.shortfalls
+            for part in member.inequalities(design, partition, level)
+        ]
         domain, words = read_region(self.region, formulation.space, formulation.default_ranges, design.scale.tolerance)
         return Target(
             criteria=criteria,
@@ -84,8 +104,18 @@ class Request:
     @property
     def _adds_shortfall(self) -> bool:
         """Whether the default may intersect its cells with `Shortfall`."""
+        return self.criteria is None and self._allows_shortfall
+
+    @property
+    def _starts_loadings(self) -> bool:
+        """Whether this is the loading model with its default base, which a sample likewise starts from `Shortfall`."""
+        is_default = self.criteria == Intersection((FiniteDual(),))
+        return len(self.stacking.levels) > 1 and is_default and self._allows_shortfall
+
+    @property
+    def _allows_shortfall(self) -> bool:
         is_strict_sample = not self.design.panel.population and not self.predetermined
-        return self.criteria is None and is_strict_sample and not self.provable and self.cells != "paths"
+        return is_strict_sample and not self.provable and self.cells != "paths"
 
     def _relaxes_bins(self, formulation: Formulation) -> bool:
         """Whether the default's own bins are too large, or in too many coefficients, for a quick search."""
@@ -106,7 +136,7 @@ class Request:
             levels=levels,
             predetermined=self.predetermined,
             small_cells=len(levels) == 1 and criteria.is_certified and not self.provable,
-            quick=self._adds_shortfall,
+            quick=self._adds_shortfall or self._starts_loadings,
             inner_bins=self.inner_bins,
             predictor=predictor,
         )

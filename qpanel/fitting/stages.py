@@ -48,7 +48,8 @@ def single_quantiles(fit: Fit) -> list[Record]:
     formulation, records = fit.target.formulation, []
     if len(formulation.levels) == 1:
         raise InputError("Only a fit with criterion=LoadingDual() has single-quantile sets to compare with.")
+    settings = replace(fit.settings.as_one_step(), focus=())
     for level in formulation.levels:
-        request = replace(fit.request, stacking=OneQuantile.at(level), region=None, slack=fit.target.slack)
-        records.append(run_fit(request, request.target(formulation.partition), fit.settings.as_one_step()).record)
+        request = replace(fit.request, stacking=OneQuantile.at(level), criteria=fit.target.criteria, region=None)
+        records.append(run_fit(request, request.target(formulation.partition), settings).record)
     return records

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from qpanel import clock
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.screens import Screen
 from qpanel.data.shuffling import shuffled_ranks
@@ -18,6 +19,7 @@ from qpanel.inference import few_clusters
 from qpanel.inference.price_noise import PriceTable
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
 from qpanel.residuals.formulation import Formulation
+from qpanel.residuals.stack import Stack
 
 DRAWS = 1999
 _MOST_SIGNS = 1000  # more clusters share them at random, which keeps the groups independent
@@ -25,6 +27,9 @@ _FEW_SCREENS_MARGIN = 5.0  # standard errors, shared among the screens; see `_se
 _LARGE_CELL_RATE = 0.6  # rise in the critical value as a cell grows by a factor of e
 _LARGE_CELL_MOST = 1.0  # past this rise, a large cell would take next to none of alpha anyway
 _MANY_SCREENS = 20  # with fewer, the joint critical value is nearly exact and has no coverage to spare
+_SECONDS_A_SCREEN, _SECONDS_A_UNIT = 3e-3, 8e-6  # of the draws, on the benchmark machine
+_TIME_SHARE = 0.6  # of the time limit; the search needs about a third as long as the draws
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _USUAL_ALPHA = 0.05
 _PAST_THE_BOUNDARY = 4  # ties' widths
 
@@ -82,6 +87,20 @@ def informative_screens(screens: list[Screen], formulation: Formulation) -> list
     risk = _USUAL_ALPHA / max(len(screens), 1)
     enough = few_clusters.are_enough(effective_clusters(screens, formulation), _tails(screens), risk)
     return [screen for screen, kept in zip(screens, enough, strict=True) if kept]
+
+
+def affordable_screens(screens: list[Screen], seconds: float) -> list[Screen]:
+    """Evenly spaced pairs of screens, as many as leave most of the time for the search."""
+    needed = sum(_SECONDS_A_SCREEN + _SECONDS_A_UNIT * len(screen.stack.y) for screen in screens if not screen.is_large)
+    stride = math.ceil(needed / max(_TIME_SHARE * seconds, clock.GRACE) + 1e-9)
+    pairs = list(dict.fromkeys(_pair_of(screen) for screen in screens))
+    # The golden ratio's multiples are spread evenly, and fall in step with no pattern of cells.
+    kept = {pair for number, pair in enumerate(pairs) if number * _GOLDEN_RATIO % 1 * stride < 1}
+    return [screen for screen in screens if _pair_of(screen) in kept]
+
+
+def _pair_of(screen: Screen) -> tuple[Stack, frozenset[int]]:
+    return screen.stack, frozenset((screen.first, screen.second))
 
 
 def effective_clusters(screens: list[Screen], formulation: Formulation) -> Floats:

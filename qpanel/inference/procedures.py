@@ -9,7 +9,7 @@ import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.errors import InputError, warn
-from qpanel.inference.bootstrap import DRAWS, Bootstrap, informative_screens
+from qpanel.inference.bootstrap import DRAWS, Bootstrap, affordable_screens, informative_screens
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.student import Student
 from qpanel.programs.closed_form import shift_at_thresholds
@@ -46,9 +46,14 @@ def check_alpha(alpha: float) -> None:
 class Inference:
     """One method on one problem of screens and inequalities. `reference` is a point near its set."""
 
-    def __init__(self, problem: Problem, formulation: Formulation, reference: Floats, method: str, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, formulation: Formulation, reference: Floats, method: str, seed: int, seconds: float
+    ) -> None:
+        self.is_thinned = False  # some screens were left out for want of time
         if method == "bootstrap":
-            problem = replace(problem, screens=informative_screens(problem.screens, formulation)).with_slack(0.0)
+            informative = informative_screens(problem.screens, formulation)
+            problem = replace(problem, screens=affordable_screens(informative, seconds)).with_slack(0.0)
+            self.is_thinned = len(problem.screens) < len(informative)
         self.problem, self.formulation, self.method = problem, formulation, method
         self.students = [Student(part) for part in problem.inequalities if not part.is_spare]
         self._reference, self._seed = reference, seed

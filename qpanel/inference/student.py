@@ -30,7 +30,7 @@ class Student:
             found[usable] = critical * [self._error(number, above, below) for number in np.flatnonzero(usable).tolist()]
             return found
 
-        return self.inequalities.solve(0.0, allowance).rows
+        return self.inequalities.rows(0.0, allowance)
 
     def critical_values(self, alpha: float) -> Floats:
         """For each contrast, the standard errors to allow; infinite where it rests on too few clusters."""

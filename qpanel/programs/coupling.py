@@ -13,11 +13,13 @@ from qpanel.data.labels import combine, first_of_each
 from qpanel.errors import SolverError
 from qpanel.programs import solvers
 from qpanel.programs.network import Network, Segments
-from qpanel.programs.scores import Law, Steps
+from qpanel.programs.scores import LP_TOLERANCE, Law, Steps
 from qpanel.programs.verdict import Table, Verdict, checked_misfit, refuse_large_program
 
 _DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing
+_ENTRIES_BUILT_A_SECOND = 200_000  # on a slow machine
 _CACHED_RANKS = 2_000
+_MULTIPLIER_PRICE = 1e-5  # far above the solver's accuracy, and far below one unit's mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,27 @@ class Coupling:
 
         return checked_misfit(program, law, self._steps, table_of, None, solver, deadline)
 
+    def at_a_vertex(self, *, sparing: bool = False) -> Verdict:
+        """The misfit of a small cell, from the paper's table itself. A vertex has few groups and few multipliers.
+
+        `sparing` puts a small price on the multipliers, so that none is larger than it need be; it proves no fit.
+        """
+        law = Law(self.first * 1.0, self.last * 1.0, self.weights, self.levels)
+        n, width = len(self.weights), 2 * len(self.levels)
+        units, anchors = np.divmod(np.arange(n * self.n_anchors), self.n_anchors)
+        entries = np.column_stack([np.ones(len(units)), -law.moments(units, anchors * 1.0)])
+        rows = np.column_stack([units, n + anchors[:, None] * width + np.arange(width)])
+        columns = sparse.csc_array((entries.ravel(), rows.ravel(), np.arange(len(units) + 1) * (width + 1)))
+        limits = np.r_[n * self.weights, np.full(self.n_anchors * width, _MULTIPLIER_PRICE if sparing else 0.0)]
+        if (solution := solvers.vertex_solution(columns, limits)) is None:
+            return Verdict()
+        used, multipliers = solution[0] > 0, solution[1][n:].reshape(self.n_anchors, width)
+        table = units[used], anchors[used] * 1.0, solution[0][used] / n
+        if sparing:
+            return Verdict(least=law.proved_misfit(self._steps, multipliers), multipliers=multipliers)
+        unplaced, broken = law.table_errors(None, *table)
+        return Verdict(most=unplaced, table=table) if broken <= LP_TOLERANCE / 2 else Verdict()
+
     def delta(self, solver: str) -> tuple[float, Floats]:
         """The paper's criterion and its multipliers.
 
@@ -103,13 +126,13 @@ class Coupling:
         Large cells first meet an inner program on a few anchors and an outer one on merged anchors. Equal
         units merge in both, so their size does not grow with the cell.
         """
-        found, count = Verdict(), 4 if len(self.weights) > 2000 else 16
+        found, count = Verdict(), self._fewest_anchors
         while 2 * count < self.n_anchors and (self.first.size > 3000 or self.entries > _DIRECT_ENTRIES):
             kept = self._spread_anchors(count)
             inner, outer = self.keeping(kept), self._merging(kept)
             if self.first.size <= 3000 and self.entries <= min(budget, 2 * (inner.entries + outer.entries)):
                 break
-            if (inner if wanted else outer).entries > budget or time.time() >= deadline:
+            if (inner if wanted else outer).entries > min(budget, _affordable(deadline)):
                 return found
             verdict = Verdict() if wanted is False else inner.misfit(solver, deadline)
             if verdict.table is not None and verdict.most < found.most:
@@ -125,10 +148,25 @@ class Coupling:
             if found.fits(slack) is not None or hopeless:
                 return found
             count *= 3
-        if self.entries > budget:
+        if self.entries > min(budget, _affordable(deadline)):
             return found
         exact = self.misfit(solver, deadline)
         return exact if exact.table is None else replace(exact, table=self.by_unit(exact.table))
+
+    def on_few_anchors(self, fineness: int, solver: str, deadline: float, budget: int) -> tuple[Verdict, Ints]:
+        """The inner program, and the anchors that it keeps. Its multipliers prove nothing about the whole one."""
+        kept = self._spread_anchors(self._fewest_anchors * 2**fineness)
+        inner = self.keeping(kept)
+        if inner.entries > min(budget, _affordable(deadline)):
+            return Verdict(), kept
+        verdict = inner.misfit(solver, deadline)
+        table = verdict.table and inner.by_unit(verdict.table)
+        return replace(verdict, least=0.0, table=table), kept
+
+    @property
+    def _fewest_anchors(self) -> int:
+        """A very large cell has a unit of every kind, so its coarse programs grow steeply with the anchors."""
+        return 4 if len(self.weights) > 2000 else 16
 
     def keeping(self, kept: Ints) -> "Coupling":
         """The program that may use only the anchors `kept`."""
@@ -173,6 +211,11 @@ class Coupling:
         if law.low.size > _CACHED_RANKS:
             return Network.of(self._segments, self.n_anchors)
         return _shared_network(np.stack([law.low, law.high]).tobytes(), len(self.levels), self.n_anchors)
+
+
+def _affordable(deadline: float) -> float:
+    """The entries of the largest program to start now. Building one cannot be stopped, unlike solving it."""
+    return (deadline - time.time()) * _ENTRIES_BUILT_A_SECOND + _DIRECT_ENTRIES
 
 
 @lru_cache(maxsize=64)

@@ -12,10 +12,12 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.errors import InputError, SolverError, brief, ignoring
 
 ACCURACY = {"CLARABEL": 1e-10, "HIGHS": 1e-9}  # asked of each solver's feasibility, and of Clarabel's gap
+_SIMPLEX_SECONDS = 3e-4  # of one small program, with the work around it
 _OPTIONS: dict[str, dict[str, Any]] = {
     "CLARABEL": {**dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ACCURACY["CLARABEL"]), "max_threads": 1},
     "HIGHS": dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), ACCURACY["HIGHS"]),
@@ -60,6 +62,11 @@ def check_solver(name: str) -> None:
             raise InputError(f"The solver {brief(name)} is not installed. Choose from {cp.installed_solvers()}.")
 
 
+def seconds_for(entries: float) -> float:
+    """About how long a program takes on the benchmark machine, its building and its check included."""
+    return 0.009 + 0.06 * (entries / 1e4) ** 1.2
+
+
 def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iterator[tuple[Floats, Floats]]:
     """Candidate solutions and the multipliers of `rows`: from `solver`, and then from the other one.
 
@@ -73,6 +80,7 @@ def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iter
             return
         if math.isfinite(deadline) and name in _OPTIONS:
             options["time_limit"] = max(deadline - time.time(), 0.01)
+        clock.add_work(seconds_for(program.rows.nnz + program.balances.nnz))
         # A fresh problem each time, because CVXPY keeps old values after a failure.
         x = cp.Variable(len(program.gain), nonneg=True)
         constraints = [program.rows @ x <= program.limits]
@@ -122,6 +130,7 @@ class _Simplex(threading.local):
     def run(self, gain: Floats, normals: Floats, bounds: Floats) -> Floats | None:
         self.highs.changeColsCost(len(gain), np.arange(len(gain), dtype=np.int32), -gain)
         self.highs.run()
+        clock.add_work(_SIMPLEX_SECONDS)
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution = self.highs.getSolution()
@@ -137,6 +146,22 @@ class _Simplex(threading.local):
 
 
 _simplex = _Simplex()
+
+
+def vertex_solution(columns: sparse.csc_array, limits: Floats) -> tuple[Floats, Floats] | None:
+    """Maximise `sum(x)` over `x >= 0` with `columns @ x <= limits`: a vertex and its multipliers, both unchecked."""
+    (m, n), highs = columns.shape, _simplex.highs
+    forget()
+    highs.clearModel()
+    highs.addRows(m, np.full(m, -np.inf), limits, 0, np.zeros(m, np.int32), np.zeros(0, np.int32), np.zeros(0))
+    starts, rows = columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32)
+    highs.addCols(n, -np.ones(n), np.zeros(n), np.full(n, np.inf), columns.nnz, starts, rows, columns.data)
+    highs.run()
+    clock.add_work(_SIMPLEX_SECONDS * (3 + columns.nnz / 300))
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return None
+    solution = highs.getSolution()
+    return np.maximum(solution.col_value, 0), np.maximum(-np.array(solution.row_dual), 0)
 
 
 def best_vertex(gain: Floats, normals: Floats, bounds: Floats) -> Floats | None:

@@ -9,7 +9,7 @@ import numpy as np
 from qpanel.arguments import is_number
 
 Rule = Callable[[Any], bool]
-_STATUSES = ("exact", "converged", "time_limit", "undecided", "sampled")
+_STATUSES = ("exact", "converged", "bracketed", "time_limit", "undecided", "sampled")
 _END_STATUSES = ("finite", "unbounded", "region", "undecided", "empty", "sampled")
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import hashlib
+import itertools
 import json
 import os
 import secrets
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qpanel import clock
 from qpanel._version import __version__
 from qpanel.errors import InputError
 from qpanel.records import END_COLUMNS, LEAST_LABELLED, Conflict, Curve, Facts, Record, Saved
@@ -24,6 +26,7 @@ from qpanel.sets.space import Space
 
 FORMAT = "qpanel-result"
 FORMAT_VERSION = 2
+_LARGEST_PRUNED = 20_000  # entries of a piece; one of this size takes about half a second
 
 
 def write(saved: Saved, path: Path) -> None:
@@ -129,6 +132,13 @@ def _numbers(values: Any) -> list[Any]:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
+def _pruned_in_time(pieces: list[Polyhedron]) -> list[Polyhedron]:
+    """Pruning only makes the file smaller, and takes a program a row."""
+    in_time = itertools.takewhile(lambda _: not clock.is_up(), pieces)
+    done = [piece if piece.normals.size > _LARGEST_PRUNED else piece.pruned() for piece in in_time]
+    return done + pieces[len(done) :]
+
+
 def _record_to_json(record: Record) -> dict[str, Any]:
     bracket, space, cells = record.bracket, record.bracket.space, record.cells.copy()
     if record.facts.law != "population":
@@ -136,7 +146,7 @@ def _record_to_json(record: Record) -> dict[str, Any]:
     pieces = {
         part: [
             _numbers(np.column_stack([piece.normals, piece.bounds]))
-            for piece in map(Polyhedron.pruned, getattr(bracket, part))
+            for piece in _pruned_in_time(getattr(bracket, part))
         ]
         for part in ("settled", "undecided", "proved")
     }

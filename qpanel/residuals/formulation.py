@@ -47,15 +47,21 @@ class Formulation:
         masses = np.array([panel.weights[panel.unit[cells[stack.cell].rows[:, 0]]].sum() for stack in self.stacks])
         return masses / masses.sum()
 
-    def reduced(self, *, absorbed_only: bool) -> "Formulation":
+    def slope_columns(self, family: int) -> slice:
+        """The coefficients that are the slopes at `levels[family]`."""
+        k = self.design.x.shape[1]
+        start = self.space.blocks[f"b{family}"][0] if family else 0
+        return slice(start, start + k)
+
+    def reduced(self, *, reads_slopes: bool) -> "Formulation":
         """Give each direction that shifts all of every unit's residuals alike a coordinate that nothing reads.
 
-        With `absorbed_only`, directions that the cells happen not to move are kept, since something else reads them.
+        With `reads_slopes`, something other than the cells reads every direction that the effect does not absorb.
         """
-        if absorbed_only:
+        if reads_slopes and len(self.levels) == 1:
             idle, null = self.design.absorbed_columns, self.design.absorbed
         else:
-            idle, null = self._idle_directions()
+            idle, null = self._idle_directions(reads_slopes)
         if not len(idle):
             return self
         rotation = np.eye(self.space.dimension)
@@ -68,7 +74,7 @@ class Formulation:
             idle=tuple(tuple(np.array(space.names)[space.basis[:, j] != 0].tolist()) for j in idle),
         )
 
-    def _idle_directions(self) -> tuple[Ints, Floats]:
+    def _idle_directions(self, reads_slopes: bool) -> tuple[Ints, Floats]:
         """The coordinates to give up, and a direction for each."""
         k = self.space.dimension
         changes = [np.diff(stack.slopes, axis=0) for stack in self.stacks]
@@ -77,6 +83,10 @@ class Formulation:
                 triangle = np.linalg.qr(np.diff(stack.deviations, axis=1).reshape(-1, len(stack.varying)), mode="r")
                 changes.append(np.zeros((len(triangle), k)))
                 changes[-1][:, stack.varying] = triangle / np.sqrt(len(stack.y))
+        if reads_slopes:
+            unabsorbed = np.eye(len(self.design.independent))
+            unabsorbed[:, self.design.absorbed_columns] -= self.design.absorbed
+            changes += [unabsorbed @ self.space.basis[self.slope_columns(f)] for f in range(len(self.levels))]
         matrix = np.vstack([np.zeros((0, k)), *changes])
         matrix[np.abs(matrix) <= self.design.x_tolerance.max()] = 0
         order = np.argsort(~np.array(self.space.is_time_effect), kind="stable")

@@ -97,7 +97,8 @@ class Evaluation:
         target, point, problem = self._target, self._point, self._target.problem
         for inequalities in target.inequalities:
             if inequalities.misfit(point):
-                return certify_shortfall(inequalities, target.formulation.space.report(point))
+                slopes = inequalities.slopes(point) * inequalities.design.coefficient_units
+                return certify_shortfall(inequalities, slopes)
         if problem is None:
             return None
         stacks, witnesses = target.formulation.stacks, self._witnesses

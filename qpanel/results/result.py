@@ -176,8 +176,9 @@ class SetResult:
     def summary(self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05) -> Summary:
         """The bounds, a sample's `1 - alpha` intervals, and notes. Prints as text; has `as_html()` and `as_latex()`."""
         arguments.flag(time_effects, "time_effects")
-        confidence = self._follow_ups.beside(conf_int, alpha)
-        return summarise(self._follow_ups.with_unit_names, confidence, self._follow_ups.conflict, time_effects)
+        with self._follow_ups.running():
+            confidence, conflict = self._follow_ups.beside(conf_int, alpha), self._follow_ups.conflict
+        return summarise(self._follow_ups.with_unit_names, confidence, conflict, time_effects)
 
     def plot(
         self,
@@ -192,7 +193,30 @@ class SetResult:
         With no name it draws the regressors' coefficients. `overlay` adds the outlines of other results. A sample's
         confidence set has the level `1 - alpha`.
         """
-        columns = self._columns(names)
+        with self._follow_ups.running():
+            return self._draw(self._columns(names), ax, overlay, conf_int, alpha)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads."""
+        path = arguments.path(path, "path")
+        with self._follow_ups.running():
+            saving.write(self._follow_ups.to_save(), path)
+
+    def __repr__(self) -> str:
+        ends = self._record.ends
+        parts = [f"{ends.index[j]} in {format_intervals([tuple(ends.iloc[j, :2])])}" for j in self._space.main[:4]]
+        extent = "empty" if self.is_empty else ", ".join(parts)
+        return f"<SetResult ({self._record.facts.set_name.lower()}, {self.status}): {extent}>"
+
+    def _columns(self, names: tuple[str, ...]) -> list[int]:
+        columns = [j for name in names for j in self._space.resolve(name)]
+        if len(columns) > 2 or len(set(columns)) < len(columns):
+            raise InputError(
+                f"Name one coefficient or two different ones, not {[self._space.names[j] for j in columns]}."
+            )
+        return columns
+
+    def _draw(self, columns: list[int], ax: "Axes | None", overlay: Any, conf_int: bool, alpha: float) -> "Axes":
         outlines, confidence = (
             self._outlines(overlay, columns or self._space.featured),
             self._follow_ups.beside(conf_int, alpha),
@@ -208,25 +232,6 @@ class SetResult:
         is_default = not outlines and bool(conf_int) and alpha == DEFAULT_ALPHA
         curve = self._follow_ups.curve(j, window, is_default=is_default)
         return plots.plot_line(self._record, j, window, curve, confidence, outlines, ax)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads."""
-        path = arguments.path(path, "path")
-        saving.write(self._follow_ups.to_save(), path)
-
-    def __repr__(self) -> str:
-        ends = self._record.ends
-        parts = [f"{ends.index[j]} in {format_intervals([tuple(ends.iloc[j, :2])])}" for j in self._space.main[:4]]
-        extent = "empty" if self.is_empty else ", ".join(parts)
-        return f"<SetResult ({self._record.facts.set_name.lower()}, {self.status}): {extent}>"
-
-    def _columns(self, names: tuple[str, ...]) -> list[int]:
-        columns = [j for name in names for j in self._space.resolve(name)]
-        if len(columns) > 2 or len(set(columns)) < len(columns):
-            raise InputError(
-                f"Name one coefficient or two different ones, not {[self._space.names[j] for j in columns]}."
-            )
-        return columns
 
     def _outlines(self, overlay: Any, columns: list[int]) -> list[tuple[str, Record]]:
         """The labelled records of `overlay`, each of which must have the coefficients that are drawn."""

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 from qpanel.sets.bracket import Bracket
 
-Stop: TypeAlias = Literal["", "time", "interrupt"]
+Stop: TypeAlias = Literal["", "stalled", "time", "interrupt"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class Bounds:
 class Answer:
     bracket: Bracket
     bounds: tuple[Bounds, ...]  # one for each coefficient
-    status: str  # exact, converged, time_limit, undecided or sampled
+    status: str  # exact, converged, bracketed, time_limit, undecided or sampled
     stopped: Stop  # empty if the search ran its course
     cells: tuple[int, ...] = ()  # those that bind; or, if the set is empty, those in conflict, the most often first
     lacks_finite_bound: bool = False  # some direction is undecided all the way out

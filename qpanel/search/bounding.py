@@ -96,6 +96,10 @@ class End:
         start = tree.proved[0].centre
         low, high = self.goal(start), self.goal(vertex)
         reached = (self.attained - low) / (high - low) if high > low else 1.0
+        halfway = start + (1 + reached) / 2 * (vertex - start)
+        if tree.implying is not None and tree.probe_beside_implying(halfway, self.goal.level_of(halfway)):
+            self._stride *= TUNING.probe_decay
+            return
         for stride in self._stride / 2.0 ** np.arange(4):
             point = start + (reached + stride * (1 - reached)) * (vertex - start)
             if tree.prober.known_failure(point) is None:
@@ -126,6 +130,16 @@ class Range:
     @property
     def worst_gap(self) -> float:
         return max(self.relative_gap(self.lower), self.relative_gap(self.upper))
+
+    @property
+    def undecided(self) -> float:
+        """`log(outer width / attained width)`: near the end the undecided share, and far from it a sign of gains."""
+        attained = self.upper.attained + self.lower.attained
+        if attained == -math.inf:
+            gaps = max(self.upper.outer + self.lower.outer, 0.0) if self.upper.tree.open else 0.0
+        else:
+            gaps = self.upper.gap + self.lower.gap
+        return math.log1p(gaps / (1.0 if attained == math.inf else max(attained, _LEAST_WIDTH)))
 
     def values(self) -> tuple[float, float, float, float]:
         """Lower, upper, lower attained, upper attained; NaN where there is nothing."""

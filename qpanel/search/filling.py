@@ -44,8 +44,11 @@ def tile(tree: Tree) -> Iterator[None]:
         yield
 
 
-def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[None]:
-    """Work on the widest undecided stretch of a projection, until all are within `share` of its width."""
+def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[float]:
+    """Work on the widest undecided stretch of a projection, until all are within `share` of its width.
+
+    After each step, their share.
+    """
     spans: dict[Polyhedron, intervals.Interval] = {}
 
     def measured(pieces: list[Polyhedron]) -> list[intervals.Interval]:
@@ -68,11 +71,14 @@ def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[None]:
         holders = [node for node in nodes if spans[node.piece][0] <= target <= spans[node.piece][1]]
         if not _probe(tree, holders, objective.within(target, target)):
             return
-        yield
+        yield sum(high - low for low, high in gaps) / width
 
 
-def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, share: float) -> Iterator[None]:
-    """Work on the middle of the largest undecided patch of a picture, until all cover `share` of the set."""
+def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, share: float) -> Iterator[float]:
+    """Work on the middle of the largest undecided patch of a picture, until all cover `share` of the set.
+
+    After each step, the undecided share of the picture.
+    """
     steps = (np.arange(TUNING.pixels) + 0.5) / TUNING.pixels
     x, y = np.meshgrid(*(low + steps * (high - low) for low, high in window), indexing="ij")
     frame = across.within(*window[0]) & up.within(*window[1])
@@ -99,7 +105,7 @@ def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, sha
         holders = [node for node in nodes if pixels[node.piece][pixel]]
         if not _probe(tree, holders, across.within(x[pixel], x[pixel]) & up.within(y[pixel], y[pixel])):
             return
-        yield
+        yield undecided.sum() / (undecided | inner).sum()
 
 
 def _probe(tree: Tree, nodes: list[Node], target: Polyhedron) -> bool:

@@ -1,98 +1,144 @@
-"""The order of work. Each function yields after every step, so that the clock can stop it."""
+"""The order of work, and when to give up. Each phase yields after every step, so that the clock can stop it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
 
 import numpy as np
 
+from qpanel import clock
 from qpanel.search import filling
 from qpanel.search.bounding import Range
+from qpanel.search.climbing import Climb, can_climb
+from qpanel.search.problem import Settings
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
+from qpanel.sets.polyhedron import Polyhedron
 
 
-def coefficient_ranges(tree: Tree) -> list[Range]:
-    return [Range(tree, tree.problem.space.coordinate(j)) for j in range(tree.dimension)]
+class Plan:
+    def __init__(self, tree: Tree, settings: Settings) -> None:
+        self.tree, self.settings, self.space = tree, settings, tree.problem.space
+        self.ranges = [Range(tree, self.space.coordinate(j)) for j in range(tree.dimension)]
+        self.focus = settings.focused(self.space)
+        self.focused = [self.ranges[j] for j in self.focus]
+        self.patience = max(TUNING.patience, TUNING.patience_share * settings.seconds)
+        self.side_patience = TUNING.side_patience
+        self.has_stalled = False
 
+    def everything(self) -> Iterator[None]:
+        """The bounds in focus, and then, while it pays, their insides and the other bounds."""
+        tol = self.settings.tol
+        yield from self._prove_by_screens()
+        if filling.is_enumerable(self.tree):  # this always ends, so it is never given up
+            yield from (None for _ in self._narrow(self.ranges, tol))
+            yield from filling.tile(self.tree)
+        yield from self.close(self.focused)
+        if not self.has_stalled or _undecided(self.focused) <= TUNING.rough_picture:
+            yield from self._fill_lines(tol)
+            yield from self._fill_picture(TUNING.fine_picture)
+            yield from self._narrow_the_rest(tol)
 
-def everything(tree: Tree, ranges: list[Range], tol: float) -> Iterator[None]:
-    """A rough answer first, and then a fine one. The regressors come before the time effects."""
-    main, rough = [ranges[j] for j in tree.problem.space.main], max(tol, TUNING.rough_tol)
-    yield from _prove_by_screens(tree)
-    yield from _narrow(tree, main, rough)
-    if filling.is_enumerable(tree):
-        yield from _narrow(tree, ranges, tol)
-        yield from filling.tile(tree)
-    yield from _fill_lines(tree, rough)
-    yield from _fill_picture(tree, ranges, TUNING.rough_picture)
-    yield from persist(tree, main, tol)
-    yield from persist(tree, ranges, tol)
-    yield from _fill_lines(tree, tol)
-    yield from _fill_picture(tree, ranges, TUNING.rough_tol)
+    def outside(self) -> Iterator[None]:
+        """What a confidence set needs."""
+        yield from self._prove_by_screens()
+        yield from self.close(self.focused)
+        if not self.has_stalled:
+            yield from self._fill_picture(TUNING.rough_picture)
+            yield from self._narrow_the_rest(max(self.settings.tol, TUNING.rough_tol))
 
+    def first_point(self) -> Iterator[None]:
+        steps = self._persist(self.ranges[:1], 0.0)
+        while not self.tree.proved and next(steps, None) is not None:
+            yield
 
-def outside(tree: Tree, ranges: list[Range], tol: float) -> Iterator[None]:
-    """What a confidence set needs."""
-    yield from _prove_by_screens(tree)
-    yield from _narrow(tree, [ranges[j] for j in tree.problem.space.main], tol)
-    yield from _fill_picture(tree, ranges, TUNING.rough_picture)
-    yield from _narrow(tree, ranges, max(tol, TUNING.rough_tol))
+    def close(self, ranges: list[Range]) -> Iterator[None]:
+        """Close the gaps at the ends of some ranges, unless that stops gaining."""
+        yield from _while_gaining(self._climb(ranges), self.patience)
+        self.has_stalled = yield from _while_gaining(self._persist(ranges, self.settings.tol), self.patience)
 
+    def _persist(self, ranges: list[Range], tol: float) -> Iterator[float]:
+        """Narrow, and where large cells stay undecided allow larger programs and narrow again."""
+        tree = self.tree
+        yield from self._narrow(ranges, tol)
+        while max(one.worst_gap for one in ranges) > tol and tree.problem.checks and tree.spend_more():
+            for node in tree.open:
+                node.stuck = node.stuck and node.cone is not None
+            yield from self._narrow(ranges, tol)
 
-def persist(tree: Tree, ranges: list[Range], tol: float) -> Iterator[None]:
-    """Narrow, and where large cells stay undecided allow larger programs and narrow again."""
-    yield from _narrow(tree, ranges, tol)
-    while max(one.worst_gap for one in ranges) > tol and tree.problem.checks and tree.spend_more():
-        for node in tree.open:
-            node.stuck = node.stuck and node.cone is not None
-        yield from _narrow(tree, ranges, tol)
-
-
-def _prove_by_screens(tree: Tree) -> Iterator[None]:
-    """Where some screens imply the checks, their set is found first, and counts as proved."""
-    if (implying := tree.problem.without_checks()) is not None:
-        inner = Tree(implying)
-        inner.proved = tree.proved = inner.proved + tree.proved
-        yield from _narrow(inner, coefficient_ranges(inner), TUNING.rough_tol)
-        yield from _fill_lines(inner, TUNING.rough_tol)
-
-
-def _narrow(tree: Tree, ranges: list[Range], tol: float) -> Iterator[None]:
-    """Advance the ends in turn until each is within `tol` or blocked."""
-    while tree.open:
-        gaps = [(one.relative_gap(end), end) for one in ranges for end in (one.upper, one.lower)]
-        gaps = [(gap, end) for gap, end in gaps if gap > tol and not end.is_blocked]
-        if not gaps:
-            return
-        widest = max((gap for gap, _ in gaps if gap < math.inf), default=0.0)
-        for gap, end in gaps:
-            if gap >= widest / 4:
+    def _narrow(self, ranges: list[Range], tol: float) -> Iterator[float]:
+        """Advance the ends in turn, until each is within `tol` or blocked."""
+        while self.tree.open:
+            ends = [end for one in ranges for end in (one.upper, one.lower) if one.relative_gap(end) > tol]
+            if not (ends := [end for end in ends if not end.is_blocked]):
+                return
+            for end in ends:
                 end.advance()
-                yield
+                yield _undecided(ranges)
 
+    def _narrow_the_rest(self, tol: float) -> Iterator[None]:
+        """The coefficients out of focus get a fixed amount of work."""
+        end = clock.work() + self.side_patience
+        for _ in self._narrow(self.ranges, tol):
+            yield
+            if clock.work() >= end:
+                return
 
-def _fill_lines(tree: Tree, share: float) -> Iterator[None]:
-    space = tree.problem.space
-    for j in space.main if tree.open else []:
-        yield from _limited(tree, filling.fill_line(tree, space.coordinate(j), share))
-
-
-def _fill_picture(tree: Tree, ranges: list[Range], share: float) -> Iterator[None]:
-    space = tree.problem.space
-    if len(space.featured) == 2 and tree.open:
-        window = np.array([ranges[j].values()[:2] for j in space.featured])
-        if np.isfinite(window).all() and np.diff(window).min() > 10 * tree.problem.margin:
-            across, up = (space.coordinate(j) for j in space.featured)
-            yield from _limited(tree, filling.fill_plane(tree, across, up, window, share))
-
-
-def _limited(tree: Tree, steps: Iterator[None]) -> Iterator[None]:
-    """Stop after a fixed amount of work."""
-    prober, spent = tree.prober, 0.0
-    explored = prober.explored
-    for _ in steps:
-        spent += 1 if prober.explored > explored or not prober.checks else TUNING.reused_step_cost
-        explored = prober.explored
-        yield
-        if spent >= TUNING.fill_steps:
+    def _climb(self, ranges: list[Range]) -> Iterator[float]:
+        """From a first point, climb towards each end. Those of `space.leading` get most of the steps."""
+        tree = self.tree
+        if not tree.open or not can_climb(tree):
             return
+        if not tree.proved and not tree.attain(tree.middle(), Polyhedron.whole(tree.dimension)):
+            return
+        leading = [one for one in ranges if one in [self.ranges[j] for j in self.space.leading]] or ranges
+        climbs = {
+            Climb(tree, end.goal, tree.proved[0].centre): 1 if one in leading else TUNING.side_climb_weight
+            for one in ranges
+            for end in (one.upper, one.lower)
+        }
+        while active := [climb for climb in climbs if not climb.is_over]:
+            if max(one.worst_gap for one in ranges) <= self.settings.tol:
+                return
+            min(active, key=lambda climb: climbs[climb] * climb.work).step()
+            yield _undecided(leading)
+
+    def _prove_by_screens(self) -> Iterator[None]:
+        """Where some screens imply the checks, their set is found first, and counts as proved."""
+        if self.tree.implying is not None:
+            inner = Plan(Tree(self.tree.implying), self.settings)
+            inner.tree.proved = self.tree.proved = inner.tree.proved + self.tree.proved
+            yield from _while_gaining(inner._narrow(inner.focused, TUNING.rough_tol), self.patience)
+            yield from inner._fill_lines(TUNING.rough_tol)
+
+    def _fill_lines(self, share: float) -> Iterator[None]:
+        for j in self.focus if self.tree.open else []:
+            steps = filling.fill_line(self.tree, self.space.coordinate(j), share)
+            yield from _while_gaining(steps, self.side_patience / len(self.focus))
+
+    def _fill_picture(self, share: float) -> Iterator[None]:
+        pair = self.settings.focus[:2] if len(self.settings.focus) <= 2 and self.settings.focus else self.space.featured
+        if len(pair) == 2 and self.tree.open:
+            window = np.array([self.ranges[j].values()[:2] for j in pair])
+            if np.isfinite(window).all() and np.diff(window).min() > 10 * self.tree.problem.margin:
+                across, up = (self.space.coordinate(j) for j in pair)
+                yield from _while_gaining(filling.fill_plane(self.tree, across, up, window, share), self.side_patience)
+
+
+def _undecided(ranges: list[Range]) -> float:
+    return float(np.mean([one.undecided for one in ranges]))
+
+
+def _while_gaining(steps: Iterable[float], patience: float) -> Generator[None, None, bool]:
+    """Take steps, which say how much is undecided, until `patience` seconds of work gain little; say if they did.
+
+    While something is unbounded, gains cannot be seen, and the steps go on.
+    """
+    before, since = math.inf, clock.work()
+    for undecided in steps:
+        yield
+        wanted = min(TUNING.plain_gain, TUNING.least_gain * before)
+        if before == math.inf or undecided <= before - wanted:
+            before, since = undecided, clock.work()
+        elif clock.work() - since >= patience:
+            return True
+    return False

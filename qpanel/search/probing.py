@@ -1,14 +1,18 @@
 """Decide the checks at one point, and grow the answer into a region so that most later points cost no solve."""
 
+import itertools
 import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
+from qpanel import clock
 from qpanel._typing import Bools, Floats
 from qpanel.criteria.checks import Check, Effort, Window
 from qpanel.programs import solvers
+from qpanel.programs.scores import LP_TOLERANCE
+from qpanel.programs.verdict import Verdict
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
 
@@ -26,7 +30,6 @@ class Finding:
 class LastReach:
     """How far one check's regions have lately reached, as a first guess for the next."""
 
-    fitted: bool = True
     inner: float = TUNING.first_reach
     outer: float = 1.0  # per unit of misfit
 
@@ -75,6 +78,29 @@ class Prober:
                 return Finding(False, region, check)
         return None
 
+    def try_coarsely(self, point: Floats, fineness: int, effort: Effort) -> tuple[Polyhedron | None, Polyhedron]:
+        """The region in which all checks hold, if they do; and planes that predict where the failing ones would."""
+        region, planes = Polyhedron.whole(len(point)), Polyhedron.whole(len(point))
+        for number in self.order:
+            check, found = self.checks[number], self.known[True][number].find(point, -self.tolerance)
+            if found is None:
+                if clock.is_up():
+                    raise clock.OutOfTime
+                with solvers.recording() as names:
+                    trial = check.coarse_trial(
+                        point, fineness, replace(effort, slack=check.stack.allowed(effort.slack))
+                    )
+                self.solvers |= names
+                if (found := trial.region) is None:
+                    planes = planes.cut(trial.gradient, trial.gradient @ point - trial.excess)
+                    self.order = [number, *(other for other in self.order if other != number)]
+                    if len(planes.bounds) == TUNING.planes_a_trial:
+                        break
+                    continue
+                self.known[True][number].add(found)
+            region &= found
+        return (None if len(planes.bounds) else region), planes
+
     def examine(self, point: Floats, effort: Effort) -> Finding:
         """The first check that fails at `point`, or the region in which all hold."""
         if not np.isfinite(point).all():  # every comparison with NaN is false, which would read as a fit
@@ -91,8 +117,9 @@ class Prober:
             outcomes = (
                 [_logged(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(_logged)(*job) for job in jobs)
             )
-            for check, (finding, last, names) in zip(batch, outcomes, strict=True):
+            for check, (finding, last, names, work) in zip(batch, outcomes, strict=True):
                 self.solvers |= names
+                clock.add_work(work)
                 self.explored, self.last_reaches[check] = self.explored + 1, last
                 if finding.fits is None and effort.wanted:
                     self.order = [check, *(other for other in self.order if other != check)]
@@ -114,71 +141,79 @@ class Prober:
         )
 
 
-def _logged(check: Check, point: Floats, last: LastReach, effort: Effort) -> tuple[Finding, LastReach, set[str]]:
+def _logged(check: Check, point: Floats, last: LastReach, effort: Effort) -> tuple[Finding, LastReach, set[str], float]:
+    """Also the solvers and the work, which count only if the finding is used."""
+    before = clock.work()
     with solvers.recording() as names:
-        return *explore(check, point, last, effort), names
+        finding, last = explore(check, point, last, effort)
+    work = clock.work() - before
+    clock.add_work(-work)
+    return finding, last, names, work
 
 
 def explore(check: Check, point: Floats, last: LastReach, effort: Effort) -> tuple[Finding, LastReach]:
     """Decide one check at `point`, and find a region around it with the same answer."""
     effort = replace(effort, slack=check.stack.allowed(effort.slack))
-    cheap = replace(effort, budget=min(effort.budget, TUNING.region_budget), wanted=True)
-
-    def holds_within(reach: float) -> bool:
-        return bool(check.judge(check.window(point, reach, inside=True), cheap).fits(effort.slack))
-
-    def inside(reach: float, next_guess: float) -> tuple[Finding, LastReach]:
-        region = check.region(check.window(point, reach, inside=True))
-        return Finding(True, region), replace(last, fitted=True, inner=max(next_guess, TUNING.least_inner_reach))
-
-    if last.fitted and holds_within(last.inner):
-        wider = holds_within(3 * last.inner)
-        return inside(last.inner * (3 if wider else 1), last.inner * (3 if wider else 1))
+    optional = replace(effort, budget=min(effort.budget, TUNING.region_budget), for_region=True)
     verdict = check.judge(check.window(point), effort)
     fits = verdict.fits(effort.slack)
     if fits:
-        first = last.inner / (4 if last.fitted else 1)
-        for reach in [first] if effort.wanted else [first, first / 4]:
-            if holds_within(reach):
-                return inside(reach, 2 * reach)
-        return inside(0.0, first / 4)
-    window = None
-    if fits is False and not (effort.wanted and check.stack.y.size > TUNING.large_cell):
-        window = _widest_failure(check, point, verdict.least, last, replace(cheap, wanted=False))
+        inside, verdict = _widest_fit(check, point, verdict, last.inner, replace(optional, wanted=True))
+        guess = max(inside.reach * TUNING.reach_growth or last.inner / TUNING.reach_growth**2, TUNING.least_inner_reach)
+        return Finding(True, check.region(inside, verdict, effort.slack)), replace(last, inner=guess)
+    if fits is None or (effort.wanted and check.stack.y.size > TUNING.large_cell):
+        return Finding(None, Polyhedron.whole(len(point))), last
+    optional = replace(optional, wanted=False)
+    cone, verdict = _boldest_cone(check, point, optional) or (check.window(point), verdict)
+    if cone.dropped is not None and (region := check.rescored_region(cone, verdict, effort.slack)) is not None:
+        return Finding(False, region), last
+    window = _widest_failure(check, cone, verdict.least - effort.slack, last.outer, optional)
     if window is None:
-        return Finding(None, Polyhedron.whole(len(point))), replace(last, fitted=False)
-    rate = window.reach / (verdict.least - effort.slack)
-    return Finding(False, check.region(window)), replace(
-        last, fitted=False, outer=float(np.clip(1.5 * rate, *TUNING.reach_rates))
-    )
+        return Finding(None, Polyhedron.whole(len(point))), last
+    rate = float(np.clip(TUNING.reach_boldness * window.reach / (verdict.least - effort.slack), *TUNING.reach_rates))
+    return Finding(False, check.region(window, verdict, effort.slack)), replace(last, outer=rate)
 
 
-def _widest_failure(check: Check, point: Floats, misfit: float, last: LastReach, effort: Effort) -> Window | None:
-    """A large window in which the check still fails: a cone if one will do, pushed towards the boundary."""
+def _widest_fit(check: Check, point: Floats, verdict: Verdict, guess: float, effort: Effort) -> tuple[Window, Verdict]:
+    """A window throughout which the check holds: of the reach `guess`, a smaller one, or the point alone."""
+    if check.boxed or verdict.table is None or check.stack.y.size <= TUNING.large_cell:
+        for reach in (guess, guess / TUNING.reach_growth):
+            window = check.window(point, reach, inside=True)
+            if (wider := check.judge(window, effort)).fits(effort.slack):
+                return window, wider
+    return check.window(point, inside=True), verdict
 
-    def excess(reach: float, dropped: Bools | None) -> float:
-        verdict = check.judge(check.window(point, reach, dropped=dropped), effort)
+
+def _boldest_cone(check: Check, point: Floats, effort: Effort) -> tuple[Window, Verdict] | None:
+    """A window that still fails with some inequalities dropped, and so excludes without end in some directions."""
+    for candidates in _cones(check, point) if check.is_monotone else []:
+        windows = [check.window(point, dropped=dropped) for dropped in candidates]
+        judged = [(window, check.judge(window, effort)) for window in windows]
+        if failing := [(window, verdict) for window, verdict in judged if verdict.fits(effort.slack) is False]:
+            return max(failing, key=lambda pair: pair[1].least)
+    return None
+
+
+def _widest_failure(check: Check, start: Window, left: float, rate: float, effort: Effort) -> Window | None:
+    """A window that fails by `left`, pushed towards the boundary. `rate` guesses the reach for a unit of misfit."""
+
+    def excess(reach: float) -> float:
+        verdict = check.judge(replace(start, reach=reach), effort)
         return verdict.least - effort.slack if verdict.fits(effort.slack) is False else 0.0
 
-    dropped, left = None, misfit - effort.slack
-    for candidates in _cones(check, point) if check.finite else []:
-        found = [excess(0.0, cone) for cone in candidates]
-        if max(found, default=0) > 0:
-            dropped, left = candidates[int(np.argmax(found))], max(found)
-            break
     needs_reach = check.boxed or not check.finite
-    failed, passed, reach, steps = 0.0, np.inf, last.outer * left, 0
-    while steps < TUNING.failure_trials or (
-        needs_reach and not failed and reach > TUNING.least_outer_reach and time.time() < effort.deadline
-    ):
-        remaining, steps = excess(reach, dropped), steps + 1
-        if remaining:
+    failed, passed, reach = 0.0, np.inf, rate * left
+    for trial in itertools.count():
+        must_go_on = needs_reach and not failed and reach > TUNING.least_outer_reach and time.time() < effort.deadline
+        if trial >= TUNING.failure_trials and not must_go_on:
+            break
+        if remaining := excess(reach):
             # The misfit falls about linearly with the reach.
-            ahead = (reach - failed) * (min(remaining / (left - remaining), 4) if remaining < left - 1e-7 else 3)
+            ahead = (reach - failed) * min(remaining / max(left - remaining, LP_TOLERANCE), TUNING.reach_growth)
             failed, left, reach = reach, remaining, min(reach + ahead, (reach + passed) / 2)
         else:
-            passed, reach = reach, (failed + reach) / 2 if failed else reach / 3
-    return check.window(point, failed, dropped=dropped) if failed or not needs_reach else None
+            passed, reach = reach, (failed + reach) / 2 if failed else reach / TUNING.reach_growth
+    return replace(start, reach=failed) if failed or not needs_reach else None
 
 
 def _cones(check: Check, point: Floats) -> list[list[Bools]]:

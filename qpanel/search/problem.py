@@ -1,12 +1,14 @@
 """What the search is asked to find, and with what means."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 
 import numpy as np
 
+from qpanel import clock
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.criteria.checks import Check, Effort
 from qpanel.criteria.convex_bins import relaxed_rows
@@ -42,7 +44,7 @@ class Problem:
             return self.eased_rows
         rows = Polyhedron.whole(self.space.dimension)
         for part in self.inequalities:
-            rows &= part.at_slack(self.slack).rows
+            rows &= part.rows(self.slack)
         return rows
 
     @cached_property
@@ -124,6 +126,7 @@ class Settings:
     time_limit: float | None = 60
     n_jobs: int = 1
     progress: bool | str = "auto"
+    focus: tuple[int, ...] = ()  # the coefficients on which to spend time; by default, all but the time effects
     survives_interrupt: bool = True  # Ctrl-C ends the search with what it has; otherwise it ends the caller too
 
     def __post_init__(self) -> None:
@@ -139,6 +142,13 @@ class Settings:
     def as_one_step(self) -> "Settings":
         """For a search that is one of several, which must not carry on after Ctrl-C."""
         return replace(self, survives_interrupt=False)
+
+    def running(self) -> AbstractContextManager[None]:
+        """Start the clock of one call."""
+        return clock.running(self.seconds, self.progress)
+
+    def focused(self, space: Space) -> list[int]:
+        return list(self.focus) or space.main
 
     @property
     def seconds(self) -> float:

@@ -1,9 +1,12 @@
 """From the tree, once the search has stopped, to the parts of an `Answer`."""
 
+import contextlib
+import itertools
 import math
 
 import numpy as np
 
+from qpanel import clock
 from qpanel.criteria.screens import Box
 from qpanel.residuals.stack import read_columns
 from qpanel.search.answer import Bounds, Stop
@@ -20,10 +23,12 @@ def status_of(tree: Tree, ranges: list[Range], tol: float, stopped: Stop) -> str
         return "exact"
     if max(one.worst_gap for one in ranges) <= tol:
         return "converged"
-    return "time_limit" if stopped else "undecided"
+    return {"": "undecided", "stalled": "bracketed"}.get(stopped, "time_limit")
 
 
-def bounds_of(tree: Tree, coefficient: Range, tol: float, stopped: Stop) -> Bounds:
+def bounds_of(tree: Tree, coefficient: Range, tol: float, stopped: Stop, in_focus: bool) -> Bounds:
+    if not in_focus and (tree.open or tree.settled) and clock.is_up(2 * clock.GRACE):  # even reading it takes programs
+        return Bounds(lower=-math.inf, upper=math.inf, end_statuses=("undecided", "undecided"), status="time_limit")
     lower, upper, low, high = coefficient.values()
     statuses = [_end_status(tree, coefficient, end, tol) for end in (coefficient.lower, coefficient.upper)]
     return Bounds(
@@ -36,22 +41,21 @@ def bounds_of(tree: Tree, coefficient: Range, tol: float, stopped: Stop) -> Boun
     )
 
 
-def telling_cells(tree: Tree, ranges: list[Range]) -> tuple[int, ...]:
+def telling_cells(tree: Tree, ranges: list[Range], focused: list[Range]) -> tuple[int, ...]:
     """Cells that are tight at an end of some coefficient, or cut the set; those in conflict if it is empty."""
     problem = tree.problem
     if not (tree.open or tree.settled):
         return tuple(cell for cell, _ in tree.conflicts.most_common())
     cells = {check.stack.cell for check in tree.prober.checks_that_failed}
     binned = np.union1d(tree.moving, np.flatnonzero(problem.relaxed))
-    if len(binned):
-        ranges = [ranges[j] for j in problem.space.main]
-    for point in (end.attained_point for one in ranges for end in (one.lower, one.upper)):
-        if point is not None:
-            rows = tree.slabs & tree.half_spaces(binned, Box.at(point))
-            tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(binned) else problem.margin)
-            cells |= {
-                problem.screens[i].stack.cell for i in np.r_[tree.fixed, binned][tight & rows.normals.any(axis=1)]
-            }
+    ends = (end for one in (focused if len(binned) else ranges) for end in (one.lower, one.upper))
+    with contextlib.suppress(clock.OutOfTime):
+        for end in itertools.takewhile(lambda _: not clock.is_up(clock.GRACE), ends):
+            if (point := end.attained_point) is not None:
+                rows = tree.slabs & tree.half_spaces(binned, Box.at(point))
+                tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(binned) else problem.margin)
+                screens = np.r_[tree.fixed, binned][tight & rows.normals.any(axis=1)]
+                cells |= {problem.screens[i].stack.cell for i in screens}
     return tuple(sorted(cells))
 
 

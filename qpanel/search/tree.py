@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from qpanel import limits
+from qpanel import clock, limits
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.checks import Effort
-from qpanel.criteria.screens import Box, half_spaces
+from qpanel.criteria.screens import Box, half_spaces, misfits
 from qpanel.programs import solvers
 from qpanel.search.far_cones import FarCone, cones_around, proved_ray
 from qpanel.search.nodes import Node, subtract
@@ -20,6 +20,8 @@ from qpanel.search.tuning import TUNING
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import FLAT, Polyhedron
 
+_UNITS_A_LOOK = 60_000  # between two looks at the clock; about a fifth of a second
+_UNITS_A_SCREEN = 100  # what a screen costs beyond its units
 _SOME_NODES = 20  # enough to find the middle by
 
 
@@ -36,8 +38,10 @@ class Tree:
         self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves & ~problem.relaxed)
         self.essential = np.array([screen.essential for screen in problem.screens], dtype=bool)
         self.varying, self.leverage = _leverage(problem, self.moving)
-        self.slabs = self.half_spaces(self.fixed, Box.at(np.zeros(self.dimension)))
+        self._costs = np.array([len(screen.stack.y) + _UNITS_A_SCREEN for screen in problem.screens])
+        self.slabs, self.is_set_up = self._half_spaces_in_time(self.fixed, Box.at(np.zeros(self.dimension)), 1)
         self.root = (problem.start & self.slabs).settled(self.tolerance)
+        self.implying = problem.without_checks()
         self.open: list[Node] = []
         self.settled: list[Polyhedron] = []
         self.proved: list[Polyhedron] = []
@@ -48,7 +52,7 @@ class Tree:
         elif self.root is None:
             if (start := problem.start.settled(self.tolerance)) is not None:
                 self._count_conflicts(start, self.slabs, self.fixed)
-        elif not problem.checks and not len(self.moving):
+        elif not problem.checks and not len(self.moving) and self.is_set_up:
             self.settled, self.proved = [self.root], [self.root]
         else:
             self.open = self._first_nodes([self.root])
@@ -58,8 +62,22 @@ class Tree:
         return Bracket(self.problem.space, list(self.settled), undecided, list(self.proved), self.tolerance)
 
     def half_spaces(self, screens: Ints, box: Box, favour: int = 1) -> Polyhedron:
-        chosen = [self.problem.screens[i] for i in screens]
-        return half_spaces(chosen, self.problem.screen_slack[screens], box, favour)
+        rows, is_whole = self._half_spaces_in_time(screens, box, favour)
+        if not is_whole:
+            raise clock.OutOfTime
+        return rows
+
+    def _half_spaces_in_time(self, screens: Ints, box: Box, favour: int) -> tuple[Polyhedron, bool]:
+        """One row a screen, and whether there was time for all. The rows of the others restrict nothing."""
+        normals, bounds = np.zeros((len(screens), self.dimension)), np.full(len(screens), np.inf)
+        n_parts = int(self._costs[screens].sum() // _UNITS_A_LOOK) + 1
+        for start in range(min(n_parts, len(screens))):
+            if start and clock.is_up(clock.GRACE):
+                return Polyhedron(normals, bounds), False
+            part = screens[start::n_parts]
+            rows = half_spaces([self.problem.screens[i] for i in part], self.problem.screen_slack[part], box, favour)
+            normals[start::n_parts], bounds[start::n_parts] = rows.normals, rows.bounds
+        return Polyhedron(normals, bounds), True
 
     def slice_at(self, point: Floats, screens: Ints) -> Polyhedron:
         """The points that pass `screens` and share the varying coefficients of `point`."""
@@ -100,6 +118,12 @@ class Tree:
         passes = node.passes_screens is not None and node.passes_screens.depth(point) >= -self.tolerance
         if len(node.screens) and not passes and self._should_split(node, point, bool(unproved)):
             return self._split(node)
+        if self.implying is not None and self.prober.known_failure(point) is None:
+            # The check that fails by most cuts deepest, and its screens say which that is.
+            by_cell: dict[int, float] = defaultdict(float)
+            for screen, misfit in zip(self.implying.screens, misfits(self.implying.screens, point), strict=True):
+                by_cell[screen.stack.cell] += screen.stack.excess(misfit)
+            self.prober.order.sort(key=lambda number: -by_cell[self.problem.checks[number].stack.cell])
         finding = self.prober.examine(point, self.effort)
         if finding.fits is None and len(node.screens) and self._size(node.piece) > TUNING.checked_boxes[1]:
             self._split(node)
@@ -138,6 +162,33 @@ class Tree:
         if finding is not None and not finding.fits:
             return False
         return self._prove(region if finding is None else region & finding.region)
+
+    def probe_beside_implying(self, point: Floats, level: Polyhedron) -> bool:
+        """Take a step at the open point of `level` that comes closest to passing the screens that imply the checks.
+
+        The coefficients that vary within cells stay as in `point`. Say whether there was such a point.
+        """
+        assert self.implying is not None
+        plane = level & Polyhedron.between(
+            np.eye(self.dimension)[self.varying], point[self.varying], point[self.varying]
+        )
+        rows = half_spaces(self.implying.screens, self.implying.screen_slack, Box.at(point)).merged()
+        found = []
+        for node in self.open:
+            if not node.stuck and (section := (node.piece & plane).settled(self.tolerance)) is not None:
+                scales = np.r_[np.zeros(len(section.bounds)), np.ones(len(rows.bounds))]
+                found.append(((section & rows).deepest(scales)[0], node, section))
+        if not found:
+            return False
+        depth, node, section = max(found, key=lambda entry: entry[0])
+        eased = Polyhedron(rows.normals, rows.bounds - depth + TUNING.guide_easing * abs(depth))
+        if not self.prepare(node):
+            self.resolve(node, ((section & eased).settled(self.tolerance) or section).centre, carve=False)
+        return True
+
+    def prove_within_root(self, region: Polyhedron) -> bool:
+        """Record a region in which all checks hold, and so the screens that they imply."""
+        return self._prove(region & self.problem.start & self.slabs)
 
     def _prove(self, region: Polyhedron) -> bool:
         piece = region.settled(self.tolerance)

@@ -9,10 +9,14 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Tuning:
     # The order of work
-    rough_tol: float = 0.02  # of a width; enough to read a table or a figure by, so every end gets there first
-    rough_picture: float = 0.15  # the undecided share of a first picture, which shows its shape
-    fill_steps: int = 100  # for each projection or picture, since the bounds matter more than the inside
-    reused_step_cost: float = 0.1  # of a step that solves no program
+    rough_tol: float = 0.02  # of a width; enough to read a table or a figure by
+    rough_picture: float = 0.15  # the undecided share at which a picture shows its shape
+    fine_picture: float = 0.005  # the undecided share at which none can be seen
+    patience: float = 4.0  # seconds of work over which the bounds must gain, or the search ends
+    patience_share: float = 1 / 15  # of a longer time limit, so that raising it does go further
+    least_gain: float = 0.25  # of what was undecided, in that time; a slower search would take minutes to halve it
+    plain_gain: float = 0.1  # of the width; this much is always enough
+    side_patience: float = 1.5  # seconds of work, likewise, for a projection, a picture or all that is out of focus
     pixels: int = 60  # along each side of a picture; finer patches could not be seen
     most_ties: tuple[int, int] = (100_000, 6_000)  # to settle every face, in one and in two dimensions
 
@@ -30,13 +34,26 @@ class Tuning:
     reach_growth: float = 3.0  # few trials must span several orders of magnitude
     failure_trials: int = 4  # each is a program, and later ones move the region's edge little
     reach_rates: tuple[float, float] = (0.2, 20.0)  # for a unit of misfit; one odd point must not mislead the next
+    reach_boldness: float = 1.5  # the next guess exceeds the last reach, since a ladder of few trials stops short
     cone_trials: int = 3  # ways to part the periods into high and low ones
 
     # Stepping from a proved point towards an end
     first_stride: float = 0.6  # of the way that is left; a little over half, as outer bounds are mostly close
     least_stride: float = 0.02  # shorter steps gain less than any tolerance in use
+    guide_easing: float = 0.1  # of the least violation, so that the nearest points have a middle to choose
+    probe_decay: float = 0.9  # a probe gains on one side or the other, so an end is given up only after thirty
     far_window: float = 100.0  # times the distance from the origin, for a vertex of an unbounded part
     furthest_window: float = 1e7  # past it, rounding swamps the tolerance of ties
+
+    # Climbing by the slopes of the misfits
+    first_radius: float = 0.7  # of the outcome's spread; a misfit is about linear over so far
+    radius_changes: tuple[float, float] = (0.85, 1.3)  # after a failed and after a passed trial; one in three passes
+    planes_a_trial: int = 2  # a trial ends at so many failing checks; a second plane saves more than it costs
+    planes_kept: int = 16  # older ones come from too far away to predict well
+    plane_margin: float = 0.01  # of misfit, by which a proposal clears the planes, as they are only estimates
+    least_climb: float = 0.08  # of the spread; coarse programs err by about so much
+    side_climb_weight: float = 3.0  # a coefficient that few will read gets a third of the work
+    finest_climb: int = 2  # refinements; one more would take seconds a trial
 
     # Boxes of the coefficients that vary within a cell
     retighten_below: float = 0.7  # of its last size; a box that shrank less gets nearly the same half-spaces

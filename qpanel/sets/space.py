@@ -53,6 +53,11 @@ class Space:
         return [j for j, folded in enumerate(self.is_time_effect) if not folded] or list(range(self.dimension))
 
     @property
+    def leading(self) -> list[int]:
+        """The slopes among the coefficients of interest."""
+        return [j for block in self.blocks.values() for j in block] or self.main
+
+    @property
     def featured(self) -> list[int]:
         """The one or two coefficients of the natural picture."""
         if self.blocks:

@@ -5,7 +5,10 @@ import qpanel as qp
 from tests import literal
 from tests.helpers import (
     CASES,
+    WAGE_EQUATION,
     case_model,
+    controls_formula,
+    controls_panel,
     covers,
     law_model,
     law_table,
@@ -13,6 +16,7 @@ from tests.helpers import (
     quietly,
     random_law,
     sample_model,
+    wage_model,
 )
 
 LAW = CASES["loading"]["law"]
@@ -74,6 +78,38 @@ def test_a_pair_across_two_quantiles_needs_a_program():
     path, b = {"x": [[1], [2]], "y": [[-1, 0], [-2, -2], [-5, -5]], "w": [1, 1, 1]}, [0, 1, 2]
     assert literal.crossings_hold(*stacked(path, b, [0.75])) and not literal.pairs_feasible(*stacked(path, b, [0.75]))
     assert not law_model([path]).evaluate(b, 0.75, criterion=qp.LoadingDual(qp.Pairwise())).feasible
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("formula", [controls_formula(), controls_formula() + " + group + twice"])
+def test_a_shortfall_base_gives_each_quantiles_own_bounds(formula, intercept):
+    model = sample_model(
+        controls_panel(0, 300, 3).assign(group=lambda d: d["id"] % 3, twice=lambda d: 2 * d["t"]), formula
+    )
+    result = quietly(model.fit, [0.25, 0.8], criterion=qp.LoadingDual(qp.Shortfall(), intercept=intercept))
+    for block, q in enumerate([0.5, 0.25, 0.8]):
+        alone = quietly(model.fit, q, criterion=qp.Shortfall()).bounds()
+        np.testing.assert_allclose(result.bounds().loc[[f"b{block}[{name}]" for name in alone.index]], alone, rtol=1e-7)
+    assert "the data do not bound r1: it reaches both ends of its range, [0.1, 10]" in " ".join(result.summary().notes)
+    assert covers([tuple(result.conf_int().loc["b1[x1]"])], [tuple(result.bounds().loc["b1[x1]"].iloc[:2])])
+
+
+def test_a_shortfall_base_holds_the_literal_joint_set():
+    model, criterion = case_model("loading"), qp.LoadingDual(qp.Shortfall())
+    result, rng, fitting = model.fit(0.75, criterion=criterion), np.random.default_rng(0), 0
+    for b in rng.uniform([-1, -1, 1], [3, 3, 2.5], (25, 3)).round(3).tolist():
+        if all(literal.feasible(*stacked(path, b, [0.75])) for path in LAW):
+            fitting += 1
+            assert result.contains(b)
+    outside = model.evaluate([1, 40, 2], 0.75, criterion=criterion)
+    assert fitting and outside.value < 0 and outside.certificate.verify()
+    assert result.profile("b1", [1.5, 40]).gt(0).tolist() == [False, True] and result.plot("b1").has_data()
+
+
+def test_controls_are_no_obstacle_to_the_default():
+    result = wage_model(WAGE_EQUATION).fit(0.75, criterion=qp.LoadingDual(intercept=True))
+    assert result.status == "exact" and np.ptp(result.bounds().loc["b1[union]"]) < 2
+    assert result.compare_single_quantiles().tidy()["removed"].max() < 1e-6
 
 
 def test_an_empty_fit_blames_the_users_region():

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import qpanel as qp
+from qpanel.data.clusters import Clusters
 from qpanel.data.prediction import Predictor
 from tests.helpers import (
     CASES,
@@ -50,7 +51,7 @@ def width(result):
 @pytest.mark.parametrize("clustered", [False, True])
 def test_no_units_outcomes_enter_its_own_prediction(learner, clustered):
     design = sample_model(with_trait(controls_panel(0, 120, 3)), controls_formula(), condition_on="trait")._design
-    design = design.with_panel(clusters=np.arange(120) // 4) if clustered else design
+    design = design.with_panel(clusters=Clusters("group", np.arange(120) // 4)) if clustered else design
     changed = design.panel.cluster_codes == 7
     before = Predictor(design, 0.3, learner)
     after = Predictor(replace(design, y=design.y + changed[design.panel.unit] * np.arange(360) % 5), 0.3, learner)

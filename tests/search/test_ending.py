@@ -1,0 +1,106 @@
+"""A search ends by itself where it stops gaining, and at its time limit otherwise."""
+
+import itertools
+import re
+import types
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import qpanel as qp
+from qpanel import clock
+from qpanel.search import plan
+from qpanel.search.tuning import TUNING
+from tests.helpers import case_model, covers, ends, law_model, normal_panel, quietly, random_law, sample_model
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(plan, "TUNING", replace(TUNING, patience=0.05, patience_share=1e-4))
+
+
+@pytest.fixture
+def slow_machine(monkeypatch):
+    """A clock on which each look takes a fifth of a second. It lists the times that it has shown."""
+    shown, ticks = [], itertools.count(1e12, 0.2)
+    monkeypatch.setattr(clock, "time", types.SimpleNamespace(time=lambda: shown.append(next(ticks)) or shown[-1]))
+    return shown
+
+
+def three_coefficients():
+    return law_model(random_law(np.random.default_rng(0), 3, k=3, paths=2, outcomes=9, spread=3, fits=True))
+
+
+def test_the_status_speaks_of_the_focus(impatient):
+    model = sample_model(normal_panel(0, 120, 3))
+    result = model.fit(criterion=qp.FiniteDual(), cells="paths", focus="x", tol=0.5, slack=0.3)
+    table = result.tidy().set_index("coefficient")
+    assert result.status == "converged" and set(table.loc["x", ["lower_status", "upper_status"]]) == {"finite"}
+    assert (table["lower"] <= table["lower_attained"]).all() and (table["upper_attained"] <= table["upper"]).all()
+
+
+def test_coefficients_out_of_focus_keep_valid_bounds(monkeypatch):
+    whole = three_coefficients().fit(tol=0.01).bounds()
+    monkeypatch.setattr(plan, "TUNING", replace(TUNING, side_patience=0.0))
+    result = three_coefficients().fit(tol=0.01, focus=["b2"])
+    bounds = result.bounds()
+    assert result.status in ("converged", "exact") and "undecided" in result.tidy().iloc[:, 5:7].to_numpy()
+    assert (bounds["lower"] <= whole["lower_attained"]).all() and (whole["upper_attained"] <= bounds["upper"]).all()
+    np.testing.assert_allclose(bounds.loc["x2"], whole.loc["x2"], atol=0.02 * np.ptp(whole.loc["x2"]))
+    with pytest.raises(qp.QPanelError, match="no coefficient 'x9'"):
+        three_coefficients().fit(focus="x9")
+
+
+def test_a_search_that_stops_gaining_says_how_much_is_attained(impatient, tmp_path):
+    model = sample_model(normal_panel(0, 400, 3))
+    result, again = (model.fit(criterion=qp.FiniteDual()) for _ in range(2))
+    lower, upper, low, high = result.bounds().loc["x"]
+    assert result.status == "bracketed" and result.tidy().equals(again.tidy())
+    share = np.floor(1000 * np.nan_to_num(high - low) / (upper - lower)) / 10
+    assert f"stopped gaining, for x ({share:g}% attained). The bounds are valid" in " ".join(result.summary().notes)
+    result.save(tmp_path / "set.json")
+    assert qp.load(tmp_path / "set.json").status == "bracketed"
+
+
+def test_without_a_time_limit_it_goes_on(impatient):
+    assert three_coefficients().fit(tol=0.02, time_limit=None).status in ("converged", "exact")
+
+
+CALLS = {
+    "bounds": lambda result, path: result.bounds([1, 1]),
+    "interval": lambda result, path: result.conf_int(),
+    "summary": lambda result, path: result.summary(),
+    "plot": lambda result, path: result.plot(),
+    "save": lambda result, path: result.save(path),
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_each_call_has_one_time_limit(call, slow_machine, tmp_path):
+    model = sample_model(normal_panel(0, 600, 2, regressor="continuous"))
+    result = quietly(model.fit, criterion=qp.Pairwise(), time_limit=3)
+    assert result.status == "time_limit" and np.ptp(slow_machine) < 5
+    slow_machine.clear()
+    quietly(CALLS[call], result, tmp_path / "set.json")
+    assert 3 <= np.ptp(slow_machine) < 6
+
+
+def test_a_set_up_that_is_cut_short_proves_nothing_and_excludes_nothing_wrongly(slow_machine):
+    model = sample_model(normal_panel(0, 12_000, 6))
+    with pytest.warns(qp.QPanelWarning, match="time limit"):
+        result = model.fit(criterion=qp.Pairwise(), time_limit=0)
+    assert result.status == "time_limit" and result.project("x").inside == []
+    assert covers([ends(result)], [ends(model.fit(criterion=qp.Pairwise(), time_limit=None))])
+
+
+def test_a_long_panel_uses_the_periods_that_there_is_time_for():
+    model = sample_model(normal_panel(0, 100, 200))
+    result = quietly(model.fit, criterion=qp.Pairwise(), time_limit=2)
+    assert re.search(r"cells use only \d\d of the 200 periods", " ".join(result.summary(conf_int=False).notes))
+    assert result.kind == "outer" and covers([ends(result)], [(1, 1)])
+
+
+def test_the_bar_shows_during_set_up(capsys):
+    case_model("two points").fit(progress=True)
+    assert "Searching" in capsys.readouterr().err
