@@ -14,6 +14,7 @@ from qpanel.criteria.support import SupportOverlap
 from qpanel.data.cells import Cells
 from qpanel.errors import QPanelError, QPanelWarning
 from qpanel.model import PanelQuantileModel
+from qpanel.results.comparing import compare
 from qpanel.results.evaluation import Evaluation
 from qpanel.results.result import SetResult, load
 
@@ -34,6 +35,7 @@ __all__ = [
     "Sieve",
     "SupportOverlap",
     "__version__",
+    "compare",
     "datasets",
     "load",
     "simulation",

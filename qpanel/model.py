@@ -5,7 +5,6 @@ import inspect
 import sys
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from qpanel.data.source import Groups
 from qpanel.data.table import Names, Table
 from qpanel.diagnostics.report import Diagnostics
 from qpanel.errors import InputError, UnknownKeyword, suggest, warn
+from qpanel.fitting.dependence import DependenceCurve
 from qpanel.fitting.fit import run_fit
 from qpanel.fitting.follow_ups import FollowUps
 from qpanel.fitting.region import Region, copied
@@ -28,6 +28,7 @@ from qpanel.fitting.request import Request
 from qpanel.residuals.one_quantile import quantile_level
 from qpanel.results.evaluation import Evaluation
 from qpanel.results.result import SetResult, follow_ups_of
+from qpanel.results.sensitivity import Sensitivity
 from qpanel.results.series import ResultSeries
 from qpanel.search.problem import Settings
 from qpanel.sets.space import Coefficients, Space
@@ -138,6 +139,7 @@ class PanelQuantileModel:
         cells: str | Cells = "auto",
         region: Region = None,
         slack: float = 0.0,
+        max_correlation: float = 1.0,
         focus: str | Sequence[str] | None = None,
         tol: float = 1e-3,
         time_limit: float | None = 60,
@@ -159,6 +161,9 @@ class PanelQuantileModel:
             `{name: (low, high)}`, a SciPy `LinearConstraint`, or a list of those. Equal ends fix a coefficient.
         slack
             The share of each cell that may misfit.
+        max_correlation
+            An assumed bound, from 0 to 1, on the correlation between the signs of a unit's errors in two periods. At 1
+            this is the paper's model, and at 0 it holds if the errors are independent over time.
         focus
             The coefficients on which to spend time, and to which `status` refers. By default, all but the time
             effects. The others keep valid bounds.
@@ -173,10 +178,13 @@ class PanelQuantileModel:
             Whether to show a bar; `"auto"` shows one on long work in a terminal or a notebook.
         """
         _refuse_keywords("fit", unknown)
-        if isinstance(slack, bool) or not isinstance(slack, Real) or not 0 <= slack < 1:
-            raise InputError(f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}.")
         settings = Settings(tol, time_limit, n_jobs, progress)
-        request = replace(self._request(q, criterion, cells), region=copied(region), slack=float(slack))
+        request = replace(
+            self._request(q, criterion, cells),
+            region=copied(region),
+            slack=_slack(slack),
+            max_correlation=max_correlation,
+        )
         with settings.running():
             request = request.within(settings.seconds)
             target = request.target()
@@ -190,11 +198,12 @@ class PanelQuantileModel:
         *,
         criterion: Criteria | None = None,
         cells: str | Cells = "auto",
+        max_correlation: float = 1.0,
         **unknown: Any,
     ) -> Evaluation:
         """The criterion at `b`, given as a list in the order of the coefficients or as a dict by name."""
         _refuse_keywords("evaluate", unknown)
-        target = self._request(q, criterion, cells).target()
+        target = replace(self._request(q, criterion, cells), max_correlation=max_correlation).target()
         return Evaluation(target, target.formulation.space.locate(b))
 
     def fit_quantiles(self, quantiles: Sequence[float], **keywords: Any) -> ResultSeries:
@@ -241,6 +250,54 @@ class PanelQuantileModel:
         )
         return _series(((int(count), self._first_periods(count).fit(**keywords)) for count in counts), "periods")
 
+    def sensitivity(
+        self,
+        name: str,
+        q: float = 0.5,
+        correlations: Sequence[float] | None = None,
+        *,
+        criterion: Criteria | None = None,
+        cells: str | Cells = "auto",
+        region: Region = None,
+        slack: float = 0.0,
+        focus: str | Sequence[str] | None = None,
+        tol: float = 1e-3,
+        time_limit: float | None = 60,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+        **unknown: Any,
+    ) -> Sensitivity:
+        """What a bound on serial dependence would buy: one coefficient's set and interval, for each such bound.
+
+        Parameters
+        ----------
+        name
+            The coefficient.
+        q
+            The quantile.
+        correlations
+            The values of `max_correlation`; by default 0, 0.1, ..., 1.
+        criterion, cells, region, slack, focus, tol, time_limit, n_jobs, progress
+            As for `fit`, and for each of the fits. `focus` is `name` by default.
+
+        Returns
+        -------
+        Sensitivity
+            A series with `summary()`, `tidy()`, `plot()` and `breakdown()`.
+        """
+        _refuse_taken("sensitivity", "max_correlation", "correlations", unknown)
+        _refuse_keywords("sensitivity", unknown)
+        given = np.arange(11) / 10 if correlations is None else arguments.as_list(correlations, "correlations")
+        bounds = sorted(set(arguments.numbers(given, "correlations").ravel().tolist()))
+        if not 0 <= bounds[0] <= bounds[-1] <= 1:
+            raise InputError(f"correlations must lie from 0 to 1, not {bounds}.")
+        request = replace(self._request(q, criterion, cells), region=copied(region), slack=_slack(slack))
+        curve = DependenceCurve(request, Settings(tol, time_limit, n_jobs, progress))
+        column = curve.space.resolve_one(name)
+        curve.settings = replace(curve.settings, focus=_columns_of(focus, curve.space) or (column,))
+        series = _series(((bound, SetResult(curve.at(bound))) for bound in bounds), "max_correlation")
+        return Sensitivity(dict(series), curve, column)
+
     def diagnostics(self) -> Diagnostics:
         """Why a set is wide: the rank and directional spread of the regressors (Sections 2.3 and 7)."""
         return Diagnostics(self._design)
@@ -279,6 +336,12 @@ class PanelQuantileModel:
         )
 
 
+def _slack(slack: float) -> float:
+    if not arguments.is_number(slack) or not 0 <= slack < 1:
+        raise InputError(f"slack is the share of a cell that may misfit, from 0 to below 1, not {slack!r}.")
+    return float(slack)
+
+
 def _columns_of(focus: str | Sequence[str] | None, space: Space) -> tuple[int, ...]:
     names = [] if focus is None else arguments.as_list(focus, "focus")
     return tuple(dict.fromkeys(j for name in names for j in space.resolve(name)))
@@ -294,7 +357,8 @@ def _refuse_keywords(method: str, unknown: dict[str, Any]) -> None:
 
 def _refuse_taken(method: str, keyword: str, argument: str, keywords: dict[str, Any]) -> None:
     if keyword in keywords:
-        raise UnknownKeyword(f"{method}() takes no {keyword}=. List the values as its first argument, {argument}.")
+        place = "third" if method == "sensitivity" else "first"
+        raise UnknownKeyword(f"{method}() takes no {keyword}=. List the values as its {place} argument, {argument}.")
 
 
 def _series(fits: Iterable[tuple[Hashable, SetResult]], by: str) -> ResultSeries:

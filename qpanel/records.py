@@ -34,6 +34,7 @@ class Facts:
     alpha: float | None = None  # set for a confidence set
     cluster: str = ""  # the clusters' name, where units share them
     n_clusters: int | None = None
+    max_correlation: float = 1.0
 
     @property
     def level(self) -> str:

@@ -70,6 +70,25 @@ def feasible(z, weights, q):
     return misfit(z, weights, q) < 1e-8
 
 
+def misfit_with_bound(z, weights, q, max_correlation):
+    """The paper's table, with a row for each effect and ordered pair of periods that bounds their dependence."""
+    scores, n_anchors = score_matrix(z, q)
+    anchors, share = sorted({value for row in z for value in row}), (1 - max_correlation) * q * (1 - q)
+    extra = []
+    for place, a in enumerate(anchors):
+        for s, t in itertools.permutations(range(len(z[0])), 2):
+            row = np.zeros((len(z), n_anchors))
+            row[:, place] = [share - (unit[s] <= a <= unit[t]) for unit in z]
+            extra.append(row.ravel())
+    rows = sparse.vstack([_row_totals(len(z), n_anchors), -scores.T, sparse.csr_array(np.array(extra))])
+    limits = np.r_[_shares(weights), np.zeros(scores.shape[1] + len(extra))]
+    return 1 + _solve(-np.ones(scores.shape[0]), A_ub=rows, b_ub=limits)
+
+
+def feasible_with_bound(z, weights, q, max_correlation):
+    return misfit_with_bound(z, weights, q, max_correlation) < 1e-8
+
+
 def pairs_feasible(z, weights, q):
     levels = _levels(z, q)
     pairs = itertools.combinations(range(len(levels)), 2)

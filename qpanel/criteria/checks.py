@@ -189,7 +189,7 @@ class CouplingCheck(Check):
     def coupling(self, window: Window) -> tuple[Coupling, Floats]:
         clock.add_work(_SECONDS_A_RESIDUAL * self.stack.y.size)
         first, last, anchors = self.ranks(window)
-        return Coupling(first, last, len(anchors), self.stack.weights, self.stack.levels), anchors
+        return Coupling(first, last, len(anchors), self.stack.weights, self.stack.levels, self.stack.straddle), anchors
 
     def judge(self, window: Window, effort: Effort) -> Verdict:
         coupling, anchors = self.coupling(window)
@@ -250,7 +250,7 @@ class CouplingCheck(Check):
         return self.compares_residuals and not self.boxed and self.stack.y.size <= _SMALL_CELL
 
     def region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron:
-        if self.boxed:
+        if self.boxed or self.stack.straddle:  # the regions below read each coordinate on its own
             return self._same_order(window)
         if window.inside and self._is_small and not window.reach:
             verdict = self.coupling(window)[0].at_a_vertex()
@@ -314,7 +314,7 @@ class CouplingCheck(Check):
         if self.judge(window, Effort()).fits(0.0):
             return 0.0
         coupling = self.coupling(window)[0]
-        if coupling.first.size > 200:
+        if coupling.first.size > 200 or coupling.straddle:
             return coupling.delta(self.solver)[0]
         parts = (coupling.first, coupling.weights, coupling.levels)
         return _small_delta(*(tuple(part.ravel().tolist()) for part in parts), coupling.n_anchors, self.solver)
@@ -324,7 +324,7 @@ class CouplingCheck(Check):
         values, stack = self.stack.at(point), self.stack
         return coupling_proof(
             stack,
-            Law(values, values, stack.weights, stack.levels, stack.scale.tolerance),
+            Law(values, values, stack.weights, stack.levels, stack.scale.tolerance, stack.straddle),
             coupling,
             anchors,
             fits,
@@ -361,8 +361,8 @@ def exact_misfit(verdict: Verdict) -> float:
 
 
 def is_closed_form(stack: Stack) -> bool:
-    """The closed form is complete for two coordinates at one level, and only then."""
-    return stack.width == 2 and stack.levels[0] == stack.levels[1]
+    """The closed form is complete for two coordinates at one level, with no bound on dependence."""
+    return stack.width == 2 and stack.levels[0] == stack.levels[1] and not stack.straddle
 
 
 def pair_verdict(law: Law, window: Window) -> Verdict:

@@ -34,6 +34,12 @@ class Contrasts:
     normals: Floats  # (contrasts, coefficients): `x'h`, on the independent columns
     isolates: Ints  # the only coefficient that each contrast moves, or -1
 
+    def of_half_space(self, half_space: int) -> tuple[Ints, Floats]:
+        """The rows and the weights of one half-space. Those of all `h` come first, and then those of all `-h`."""
+        side, number = divmod(half_space, self.weights.shape[0])
+        part = slice(*self.weights.indptr[number : number + 2])
+        return self.weights.indices[part], -self.weights.data[part] if side else self.weights.data[part]
+
 
 def path_contrasts(design: Design, paths: list[Ints]) -> Contrasts:
     """For a law: the change between each two periods of each exact path, given as (units, periods) rows."""

@@ -19,12 +19,16 @@ _SETTLED = 0.02  # a round that takes less than this share off the range is the 
 _STEPS = np.array([0, 1, 4, 12, 32, 52, 60, 63, 64]) / 64  # short near the ends, where the bounds are set
 
 
-def relaxed_rows(screens: Sequence[Screen], slack: Floats, start: Polyhedron, tolerance: float) -> Polyhedron:
+def relaxed_rows(
+    screens: Sequence[Screen], slack: Floats, start: Polyhedron, tolerance: float, rounds: int = _MOST_ROUNDS
+) -> Polyhedron:
     """Half-spaces that hold wherever a point of `start` passes priced screens that all vary with one coefficient."""
+    if not screens:
+        return Polyhedron.whole(start.dimension)
     (column,) = {int(column) for screen in screens for column in screen.varying}
     axis, rows = np.eye(start.dimension)[column], Polyhedron.whole(start.dimension)
     width = np.inf
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(rounds):
         piece = (start & rows).settled(tolerance)
         if piece is None:
             break

@@ -5,7 +5,7 @@ from functools import partial
 
 from qpanel.criteria.base import Conditions, Criterion
 from qpanel.criteria.checks import CouplingCheck, is_closed_form
-from qpanel.criteria.screens import all_orders
+from qpanel.criteria.screens import all_orders, order_screens
 from qpanel.programs.closed_form import Pay
 from qpanel.programs.solvers import check_solver
 from qpanel.residuals.stack import Residuals, Stack
@@ -33,7 +33,8 @@ class FiniteDual(Criterion):
             return Conditions(
                 screens=all_orders(stack, Pay.pairwise), is_complete=True, witnesses=partial(list, [check])
             )
-        return Conditions(screens=all_orders(stack, Pay.pairwise, essential=False), checks=[check], is_complete=True)
+        screens = all_orders(stack, Pay.pairwise, essential=False) + order_screens(stack, essential=False)
+        return Conditions(screens=screens, checks=[check], is_complete=True)
 
     def depends_on_order_only(self) -> bool:
         return True

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.contrasts import Contrasts
+from qpanel.criteria.pair_bounds import PairBounds
 from qpanel.data.design import Design
 from qpanel.data.prediction import Prediction
 from qpanel.residuals.placement import Placement
@@ -50,6 +51,8 @@ class Inequalities:
     placement: Placement | None = None  # where the search's coordinates are not the slopes themselves
     clips: bool = True
     is_spare: bool = False  # it only keeps traits from widening the estimate, and a confidence set does without it
+    pairs: PairBounds | None = None  # needed where `max_correlation` is below one
+    max_correlation: float = 1.0
     _solved: dict[float, Solved] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -67,7 +70,16 @@ class Inequalities:
 
     def rows(self, slack: float, allowance: Allowance | None = None) -> Polyhedron:
         """The half-spaces, in the search's coordinates."""
-        rows = (self.at_slack(slack) if allowance is None else self.solve(slack, allowance)).rows
+        return self._placed((self.at_slack(slack) if allowance is None else self.solve(slack, allowance)).rows)
+
+    def pair_rows(self, slack: float, critical: Floats | None = None) -> Polyhedron:
+        """Those that a bound on serial dependence adds. `critical` allows for noise."""
+        if self.pairs is None or self.max_correlation == 1:
+            return self._placed(Polyhedron.whole(self.normals.shape[1]))
+        added = self.pairs.candidates(self.max_correlation, slack, critical).min(axis=1)
+        return self._placed(Polyhedron(self.normals, self.centres + added))
+
+    def _placed(self, rows: Polyhedron) -> Polyhedron:
         return rows if self.placement is None else self.placement.lifted(rows)
 
     def slopes(self, point: Floats) -> Floats:
@@ -96,18 +108,27 @@ class Inequalities:
 
     def misfit(self, point: Floats) -> float:
         """A slack at which the point passes: the least one, unless errors are clipped, as slack clips them less."""
+        return max(self.misfit_by_rows(point), self.misfit_by_pairs(point))
+
+    def misfit_by_pairs(self, point: Floats) -> float:
+        if self.pairs is None or self.max_correlation == 1:
+            return 0.0
+        gaps = self.normals @ self.slopes(point) - self.centres
+        return self.pairs.misfit(gaps, self.max_correlation, self.design.scale.tolerance)
+
+    def misfit_by_rows(self, point: Floats) -> float:
         shortfalls, gaps = self.at_slack(0.0).shortfalls, self.normals @ self.slopes(point) - self.centres
         fails = gaps > shortfalls + self.design.scale.tolerance
         return float(np.max(1 - shortfalls[fails] / gaps[fails], initial=0))
 
     def least_misfit(self, point: Floats) -> float:
         """The least slack at which the point passes."""
-        low, high = 0.0, self.misfit(point)
+        low, high = 0.0, self.misfit_by_rows(point)
         for _ in range(_BISECTIONS if high and self.is_clipped else 0):
             middle = (low + high) / 2
             passes = self.solve(middle, None).rows.depth(self.slopes(point)) >= -self.design.scale.tolerance
             low, high = (low, middle) if passes else (middle, high)
-        return high
+        return max(high, self.misfit_by_pairs(point))
 
     def pay(self, errors: Floats) -> tuple[Floats, Floats]:
         """What each row adds to a shortfall for each unit of `|h|`, where `h` is positive and where it is negative."""
@@ -118,16 +139,9 @@ class Inequalities:
         positive, negative = self._signed_parts
         return np.r_[positive @ above + negative @ below, positive @ below + negative @ above]
 
-    def contrast(self, half_space: int) -> tuple[Ints, Floats]:
-        """The rows and the weights of one half-space."""
-        weights = self.contrasts.weights
-        side, number = divmod(half_space, weights.shape[0])
-        part = slice(*weights.indptr[number : number + 2])
-        return weights.indices[part], -weights.data[part] if side else weights.data[part]
-
     def terms(self, half_space: int, above: Floats, below: Floats) -> tuple[Ints, Floats]:
         """The unit of each of a half-space's rows, and the row's term in the shortfall."""
-        rows, h = self.contrast(half_space)
+        rows, h = self.contrasts.of_half_space(half_space)
         return self.design.panel.unit[rows], np.where(h > 0, h * above[rows], -h * below[rows])
 
     @cached_property

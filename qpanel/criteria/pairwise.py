@@ -8,7 +8,7 @@ import numpy as np
 
 from qpanel.criteria.base import Conditions, Screening
 from qpanel.criteria.checks import Check, CouplingCheck, is_closed_form
-from qpanel.criteria.screens import all_orders
+from qpanel.criteria.screens import all_orders, order_screens
 from qpanel.programs.closed_form import Pay
 from qpanel.residuals.stack import Stack
 
@@ -27,6 +27,8 @@ class Pairwise(Screening):
             replace(screen, essential=levels[screen.first] == levels[screen.second])
             for screen in all_orders(stack, Pay.pairwise)
         ]
+        if stack.straddle:  # the screen stands in for the pairs' programs, so no table shows a fit
+            return Conditions(screens=screens + order_screens(stack))
         checks = [check for check in _pairs(stack) if not is_closed_form(check.stack)] if np.ptp(levels) else []
         return Conditions(
             screens=screens, checks=checks, is_complete=stack.width == 2, witnesses=partial(_pairs, stack)

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from qpanel._typing import Floats, Ints
+from qpanel.data.grouping import SMALLEST_SIZE
 from qpanel.programs.binned import labelled, least_label_shifts
 from qpanel.programs.closed_form import PRICE_TOLERANCE, Boundary, Order, Pay, boundary, least_prices, least_shifts
 from qpanel.residuals.stack import Stack
@@ -90,10 +91,19 @@ class Screen:
         return sides[0], sides[1]
 
     @property
+    def by_order(self) -> bool:
+        """Whether a bound on serial dependence added it."""
+        return self.pay is not None and self.pay.by_order
+
+    @property
     def is_large(self) -> bool:
         """Whether the screen is a half-space of prices that is worth solving only once."""
         is_plain = (
-            self.pay is not None and self.edges is None and not self.allowance and self.scale_column == NO_DIVISOR
+            self.pay is not None
+            and not self.pay.by_order
+            and self.edges is None
+            and not self.allowance
+            and self.scale_column == NO_DIVISOR
         )
         return is_plain and len(self.stack.y) >= _LARGE_CELL and not len(self.varying)
 
@@ -123,6 +133,13 @@ def all_orders(stack: Stack, rule: PayRule | None, *, essential: bool = True) ->
         Screen(stack, s, t, rule and rule(levels[s], levels[t]), essential)
         for s, t in itertools.permutations(range(stack.width), 2)
     ]
+
+
+def order_screens(stack: Stack, *, essential: bool = True) -> list[Screen]:
+    """What a bound on serial dependence adds: `P(second <= first) >= straddle` for each ordered pair."""
+    if not stack.straddle or (stack.slack and len(stack.y) < SMALLEST_SIZE):
+        return []  # a handful of units could all change one way by chance, which no slack would forgive
+    return all_orders(stack, lambda *levels: Pay.ordered(stack.straddle), essential=essential)
 
 
 def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int = 1) -> Polyhedron:

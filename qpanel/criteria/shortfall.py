@@ -1,6 +1,6 @@
 """The shortfall bound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -9,6 +9,7 @@ from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.contrasts import path_contrasts, regression_contrasts
 from qpanel.criteria.linear import Inequalities
+from qpanel.criteria.pair_bounds import PairBounds
 from qpanel.data.cells import Partition
 from qpanel.data.design import Design
 from qpanel.data.grouping import Grouper
@@ -65,26 +66,32 @@ class Shortfall(Criterion):
     def predictor(self, design: Design, level: float) -> Predictor:
         return Predictor(design, level, self.learner, self.seed)
 
-    def inequalities(self, design: Design, partition: Partition, level: float) -> tuple[Inequalities, ...]:
-        """For a law, those of each exact path; for a sample, those of a regression on all units."""
-        panel = design.panel
+    def inequalities(self, design: Design, partition: Partition, level: float, *, by_pairs: bool) -> list[Inequalities]:
+        """For a law, those of each exact path; for a sample, those of a regression on all units.
+
+        `by_pairs` prepares them for a bound on serial dependence.
+        """
+        panel, found, folds = design.panel, [], None
         if panel.population:
             paths = [path.rows for path in select(Grouper(design, np.arange(panel.n_regressors), 1).paths(), 1)]
             quantiles = _own_quantiles(design, paths, level)
-            return (Inequalities(design, level, path_contrasts(design, paths), quantiles, None),)
-        predictor = partition.predictor
-        if (
-            predictor is None
-            or predictor.learner is not self.learner
-            or (predictor.seed, predictor.level) != (self.seed, level)
-        ):
-            predictor = self.predictor(design, level)
-        contrasts, found = regression_contrasts(design, level, predictor.unit_ranks), []
-        for prediction in dict.fromkeys([predictor.from_everything, predictor.from_levels]):
-            predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
-            is_spare = prediction is not predictor.from_everything
-            found.append(Inequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))
-        return tuple(found)
+            found.append(Inequalities(design, level, path_contrasts(design, paths), quantiles, None))
+        else:
+            predictor = partition.predictor
+            if predictor is None or not self._made(predictor, level):
+                predictor = self.predictor(design, level)
+            contrasts, folds = regression_contrasts(design, level, predictor.unit_ranks), predictor.fold_of_unit
+            for prediction in dict.fromkeys([predictor.from_everything, predictor.from_levels]):
+                predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
+                is_spare = prediction is not predictor.from_everything
+                found.append(Inequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))
+        if by_pairs:  # a predicted effect cancels within a pair, so the first serves for all
+            pairs = PairBounds.of(panel, found[0].contrasts, design.y - found[0].predicted, folds, level)
+            found[0] = replace(found[0], pairs=pairs)
+        return found
+
+    def _made(self, predictor: Predictor, level: float) -> bool:
+        return predictor.learner is self.learner and (predictor.seed, predictor.level) == (self.seed, level)
 
 
 def _own_quantiles(design: Design, paths: list[Ints], level: float) -> Floats:

@@ -14,9 +14,10 @@ from qpanel._typing import Floats
 from qpanel.data.design import Design
 from qpanel.data.grouping import Grouper
 from qpanel.diagnostics import spread
+from qpanel.diagnostics.reasons import why_sets_are_wide
 from qpanel.errors import InputError
 from qpanel.reporting import drawing
-from qpanel.reporting.summary import Summary
+from qpanel.reporting.layout import Summary
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.sets.space import Coefficients, Space
 
@@ -157,7 +158,8 @@ class Diagnostics:
         moduli = {"pathwise": (self.pathwise_kappa,) * 2, "cross-path (kappa)": self.kappa_bounds}
         moduli |= {f"quantile, eta = {row[0]:g}": row[1:] for row in self.quantile_kappa().itertuples()}
         table = pd.DataFrame.from_dict(moduli, orient="index", columns=["certified", "searched"])
-        notes = [f"The unit effect absorbs {' with '.join(names)}." for names in self._design.absorbed_names()]
+        notes = [] if panel.population else why_sets_are_wide(self._design)
+        notes += [f"The unit effect absorbs {' with '.join(names)}." for names in self._design.absorbed_names()]
         notes.append(
             "A modulus is the least spread of x'd over unit directions d. "
             "The sharp set lies within width / modulus of the true slope."

@@ -12,10 +12,10 @@ from qpanel.sets.bracket import Bracket
 def describe_search(target: Target, problem: Problem, answer: Answer, tol: float) -> list[str]:
     bracket, solvers = answer.bracket, answer.solvers
     is_searched = bool(problem.checks) or (len(problem.varying) > 0 and not problem.convex_bins)
-    method = "branch and bound over polyhedra" if is_searched else "linear programs on one polyhedron"
+    method = "branch and bound over polyhedra" if is_searched else "linear programs"
     tolerances = [f"{tol:g} of each width in the search"] if bracket.undecided else []
     if problem.screens or problem.checks:
-        tolerances.append(f"{LP_TOLERANCE:g} of a cell's mass for a misfit")
+        tolerances.append(f"{LP_TOLERANCE:g} for a misfit")
     tolerances += [f"{ACCURACY[name]:g} in {name}" for name in solvers if name in ACCURACY]
     return [*_describe_supports(target, problem, bracket), _note(target, method, tolerances)]
 
@@ -27,7 +27,7 @@ def describe_sampling(target: Target, tol: float) -> str:
 
 def _note(target: Target, method: str, tolerances: list[str]) -> str:
     design = target.formulation.design
-    ties = f"{design.scale.unit * design.scale.tolerance:.0e} in the outcome's units for ties"
+    ties = f"{design.scale.unit * design.scale.tolerance:.0e} for ties"
     return f"{ACCURACY_NOTE}{target.region or 'none'}. Method: {method}. Tolerances: {', '.join([*tolerances, ties])}."
 
 

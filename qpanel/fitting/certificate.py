@@ -1,6 +1,7 @@
 """Evidence for one membership decision, which can be re-checked without a solver (Appendix B.3)."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,9 @@ class Certificate:
         How far below zero that must be: `1e-9` of the most that the multipliers weigh at one effect.
     knots
         For a sieve, each part's knots.
+    straddle
+        Under `max_correlation`, the least share of each group that is at or below its effect in one coordinate and at
+        or above it in another. `multipliers` then has a column `"<= a <= t"` for each coordinate `t` that is above.
     """
 
     residuals: pd.DataFrame
@@ -48,12 +52,13 @@ class Certificate:
     cell: str | None = None
     value: float = 0.0
     knots: dict[int, Floats] | None = None
+    straddle: float = 0.0
 
     @property
     def margin(self) -> float:
         if self.multipliers is None:
             return 0.0
-        by_anchor = self.multipliers.groupby("anchor")[["weak", "strict"]].sum().sum(axis=1)
+        by_anchor = self.multipliers.drop(columns="coordinate").groupby("anchor").sum().sum(axis=1)
         return _MARGIN * float(by_anchor.max())
 
     def verify(self) -> bool:
@@ -82,14 +87,17 @@ class Certificate:
         values[unit, coordinate], weights[unit], levels[coordinate] = (rows["residual"], rows["weight"], rows["level"])
         if not np.isfinite(values).all() or (weights < 0).any() or not abs(weights.sum() - 1) < 1e-9:
             raise ValueError("The residuals are not a law.")
-        return Law(values, values, weights, levels, self.tolerance), units, coordinates
+        return Law(values, values, weights, levels, self.tolerance, self.straddle), units, coordinates
 
     def _score(self) -> float:
         """The mean best score of the multipliers; NaN if they are negative or not normalised."""
         assert self.multipliers is not None
         law, _, coordinates = self._law(self.residuals)
-        wide = self.multipliers.pivot(index="anchor", columns="coordinate", values=["weak", "strict"])
+        wide = self.multipliers.pivot(index="anchor", columns="coordinate")
         weights = np.hstack([wide[side][coordinates].to_numpy(dtype=float) for side in ("weak", "strict")])
+        if self.straddle:
+            pairs = [wide[f"<= a <= {above}"][below] for below, above in itertools.permutations(coordinates, 2)]
+            weights = np.column_stack([weights, *pairs]).astype(float)
         anchors = wide.index.to_numpy(dtype=float)
         basis: Basis = Steps(anchors, self.tolerance) if self.knots is None else Hats(anchors)
         size = weights.sum() if self.knots is None else weights.max(axis=0).sum()
@@ -117,6 +125,10 @@ def screen_proof(screen: Screen, point: Floats) -> Proof:
     """The multipliers behind a failed screen: three steps, split at its thresholds."""
     stack = screen.stack.select([screen.first, screen.second])
     values, tolerance = stack.at(point), stack.scale.tolerance
+    if screen.pay is not None and screen.pay.by_order:  # one multiplier, on `second <= a <= first`, at every effect
+        law = Law(values, values, stack.weights, stack.levels, tolerance, stack.straddle)
+        return Proof(stack, law, Steps(np.array([values.min()]), tolerance), multipliers=np.eye(6)[[5]])
+    stack = replace(stack, straddle=0.0)
     pay = screen.pay or Pay.crossing(*stack.levels)
     order = Order(values[:, 0], values[:, 1], stack.weights, pay)
     _, (u,), (v,) = least_prices([order], tolerance)
@@ -169,7 +181,9 @@ def certify(proofs: list[Proof], formulation: Formulation, point: Floats) -> Cer
             table = pd.DataFrame({**labels, "unit": units[who], "anchor": origin + unit * anchors, "mass": mass})
             table = table[table["mass"] > 1e-5 * LP_TOLERANCE / n]
             tables.append(table.groupby(["part", "cell", "unit", "anchor"], sort=False, as_index=False).sum())
-    certificate = Certificate(pd.concat(residuals, ignore_index=True), tolerance, knots=knots or None)
+    certificate = Certificate(
+        pd.concat(residuals, ignore_index=True), tolerance, knots=knots or None, straddle=proof.law.straddle
+    )
     if proof.multipliers is None or proof.basis is None:
         certificate.table = pd.concat(tables, ignore_index=True)
         return certificate
@@ -179,9 +193,14 @@ def certify(proofs: list[Proof], formulation: Formulation, point: Floats) -> Cer
             "anchor": np.repeat(origin + unit * proof.basis.knots, width),
             "coordinate": np.tile(coordinates, len(weights)),
             "weak": weights[:, :width].ravel(),
-            "strict": weights[:, width:].ravel(),
+            "strict": weights[:, width : 2 * width].ravel(),
         }
     )
+    if proof.law.straddle:
+        by_pair = np.zeros((len(weights), width, width))
+        by_pair[:, ~np.eye(width, dtype=bool)] = weights[:, 2 * width :]
+        for t, above in enumerate(coordinates):
+            certificate.multipliers[f"<= a <= {above}"] = by_pair[:, :, t].ravel()
     certificate.cell = cell.label
     certificate.value = float(proof.law.weights @ proof.law.best_scores(proof.basis, weights))
     return certificate

@@ -8,13 +8,13 @@ import numpy as np
 from qpanel import arguments
 from qpanel.data.clusters import Clusters
 from qpanel.data.source import Groups
-from qpanel.errors import InputError, brief
+from qpanel.errors import InputError, brief, warn
 from qpanel.fitting import interval_notes, notes
 from qpanel.fitting.fit import Fit, facts_of, search_fit
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.fitting.widening import reaches_further, widened
-from qpanel.inference.procedures import Inference, SpecificationTest
+from qpanel.inference.procedures import Inference, Noise, SpecificationTest
 
 CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer search only narrows them a little
 
@@ -40,10 +40,13 @@ class Procedure:
         return replace(self, has_own_clusters=True, clusters=clusters)
 
 
-class Confidence:
-    """One procedure on one fit. It holds the draws, which serve every level."""
+SharedNoise = dict[Procedure, Noise]  # by fits on the same cells
 
-    def __init__(self, fit: Fit, procedure: Procedure) -> None:
+
+class Confidence:
+    """One procedure on one fit."""
+
+    def __init__(self, fit: Fit, procedure: Procedure, shared: SharedNoise) -> None:
         request = fit.request
         if procedure.has_own_clusters:  # cells, folds and contrasts go by cluster too
             request = request.clustered(procedure.clusters)
@@ -56,7 +59,7 @@ class Confidence:
             request = request.for_finite_samples()
         self._fit, self._procedure, self._request = fit, procedure, request
         self._target = fit.target if request is fit.request else request.target()
-        self._inference = self._inference_on(self._target)
+        self._inference = self._inference_on(self._target, shared.setdefault(procedure, Noise()))
 
     def set_at(self, alpha: float) -> Fit:
         estimate, inference, target = self._fit.record, self._inference, replace(self._target, slack=0.0)
@@ -70,6 +73,11 @@ class Confidence:
             notes=notes.describe_fit(self._target),
         )
         found = search_fit(self._request, target, settings, inference.confidence_problem(alpha), facts)
+        if estimate.bracket.outer and not found.record.bracket.outer:
+            warn(
+                f"The inequalities behind the {facts.level} set exclude every value, so the data reject the model. The "
+                "interval is only the estimate, which rests on less. See specification_test()."
+            )
         added = interval_notes.describe(inference, found.record, reaches_further(estimate, found.record))
         facts = replace(found.record.facts, notes=found.record.facts.notes + added)
         return replace(found, record=widened(replace(found.record, facts=facts), estimate))
@@ -77,13 +85,21 @@ class Confidence:
     def specification_test(self) -> SpecificationTest:
         inference = self._inference
         if self._request.skips_inner_bins and self._target.formulation.partition.binned:
-            inference = self._inference_on(replace(self._request, inner_bins=True).target())
+            inference = self._inference_on(replace(self._request, inner_bins=True).target(), Noise())
         return inference.specification_test(self._fit.settings.as_one_step())
 
-    def _inference_on(self, target: Target) -> Inference:
+    def _inference_on(self, target: Target, noise: Noise) -> Inference:
         problem, space = target.inference_problem(), target.formulation.space
         reference = np.zeros(space.dimension)
         if len(problem.varying):
             reference = space.locate(self._fit.record.bracket.space.report(self._fit.reference))
         method, seed = self._procedure.method, self._procedure.seed
-        return Inference(problem, target.formulation, reference, method, seed, self._fit.settings.seconds)
+        return Inference(
+            problem,
+            target.formulation,
+            reference=reference,
+            method=method,
+            seed=seed,
+            seconds=self._fit.settings.seconds,
+            noise=noise,
+        )

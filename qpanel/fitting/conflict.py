@@ -1,6 +1,7 @@
 """Why a set is empty."""
 
 import math
+import textwrap
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,15 @@ from qpanel._typing import Floats
 from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE
 from qpanel.fitting.fit import Fit
+from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.records import LEAST_LABELLED, Conflict
 from qpanel.search import run
 from qpanel.search.emptiness import least_slack
 from qpanel.wording import count, listed
 
+_MOST_PERIODS_LISTED = 4
+_LONGEST_LABEL = 60  # characters; `result.cells` has the whole
 _MOST_SECONDS = 20  # the explanation comes unasked, with the summary
 
 
@@ -32,7 +36,7 @@ def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
         found += f" slack={math.ceil(slack * 1e4 - 1e-6) / 1e4:g} is about the least that fits."
     else:
         found += " No slack below 1 was found to fit."
-    notes = [found, f"The likely cause is {_likely_cause(fit.target, bool(fit.request.region), within_pairs)}."]
+    notes = [found, f"The likely cause is {_likely_cause(fit.request, fit.target, within_pairs)}."]
     if not within_pairs and fit.record.facts.law != "population":
         notes.append(
             "The pairwise inequalities show no conflict, so intervals and specification_test() cannot see this one."
@@ -43,15 +47,23 @@ def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
 def _label(fit: Fit, number: int) -> str:
     cell = fit.record.cells.iloc[number]
     is_shown = cell["size"] >= LEAST_LABELLED or fit.record.facts.law == "population"
-    return f"{cell['cell'] if is_shown else f'cell {number}'} in periods {cell['periods']}"
+    periods = cell["periods"].split(", ")
+    when = f"{len(periods)} periods" if len(periods) > _MOST_PERIODS_LISTED else f"periods {cell['periods']}"
+    label = textwrap.shorten(cell["cell"], _LONGEST_LABEL, placeholder=" ...") if is_shown else f"cell {number}"
+    return f"{label} in {when}"
 
 
-def _likely_cause(target: Target, has_region: bool, within_pairs: bool) -> str:
+def _likely_cause(request: Request, target: Target, within_pairs: bool) -> str:
     design, panel = target.formulation.design, target.formulation.design.panel
     smallest = min((len(cell.rows) for cell in target.formulation.partition.cells if not cell.slack), default=None)
     if smallest is not None and smallest < SMALLEST_SIZE and not panel.population:
-        return f"noise in cells as small as {count(smallest, 'unit')}; use cells='auto' or a larger sample"
-    if has_region:
+        cause = f"noise in cells as small as {count(smallest, 'unit')}"
+        if not target.formulation.partition.toy:
+            return f"{cause}; use cells='auto'" if request.cells != "auto" else cause
+        return cause if request.predetermined or target.inequalities else f"{cause}; use {_without_cells(request)}"
+    if target.max_correlation < 1:
+        return "a max_correlation that is too low, if the set is not empty without it"
+    if request.region:
         return "the region, if the set is not empty without it"
     if target.formulation.default_ranges and panel.population:
         return "a loading outside its default range, or that this law does not satisfy the model"
@@ -62,6 +74,11 @@ def _likely_cause(target: Target, has_region: bool, within_pairs: bool) -> str:
     if within_pairs:
         return "sampling noise, or a model that does not hold; specification_test() tells which"
     return "sampling noise, or a model that does not hold"
+
+
+def _without_cells(request: Request) -> str:
+    shortfall = "qpanel.Shortfall()"
+    return f"criterion={shortfall if len(request.stacking.levels) == 1 else f'qpanel.LoadingDual({shortfall})'}"
 
 
 def _trends(design: Design) -> bool:

@@ -95,6 +95,7 @@ def facts_of(request: Request, target: Target, settings: Settings) -> Facts:
         n_periods=len(panel.periods),
         min_size=min((len(cell.rows) for cell in partition.cells), default=panel.n_units),
         slack=target.slack,
+        max_correlation=float(target.max_correlation),
         tol=settings.tol,
         solver="",
         region=target.region,

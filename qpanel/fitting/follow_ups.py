@@ -8,7 +8,7 @@ from qpanel._typing import Floats
 from qpanel.data.source import Groups
 from qpanel.errors import InputError
 from qpanel.fitting import influence
-from qpanel.fitting.confidence import Confidence, Procedure
+from qpanel.fitting.confidence import Confidence, Procedure, SharedNoise
 from qpanel.fitting.conflict import explain_emptiness
 from qpanel.fitting.fit import Fit
 from qpanel.fitting.profiles import Profiler
@@ -22,7 +22,8 @@ DEFAULT_ALPHA = 0.05
 class FollowUps:
     """Without a `fit`, as for a file, it has only what was stored."""
 
-    def __init__(self, record: Record, fit: Fit | None) -> None:
+    def __init__(self, record: Record, fit: Fit | None, noise: SharedNoise | None = None) -> None:
+        self._noise = {} if noise is None else noise
         self.record, self.fit = record, fit
         self._confidence_sets: dict[tuple[float, Procedure], FollowUps] = {}
         self._procedures: dict[Procedure, Confidence] = {}
@@ -127,5 +128,5 @@ class FollowUps:
     def _confidence(self, procedure: Procedure) -> Confidence:
         fit = self.live("Inference other than the default confidence set")
         if procedure not in self._procedures:
-            self._procedures[procedure] = Confidence(fit, procedure)
+            self._procedures[procedure] = Confidence(fit, procedure, self._noise)
         return self._procedures[procedure]

@@ -27,17 +27,11 @@ def _method(inference: Inference, confidence: Record) -> str:
     facts, kinds = confidence.facts, inference.inequalities
     if not kinds:
         return f"The {facts.level} set ({inference.method}) excludes nothing, since no cell is large enough."
-    tends_to = "the outer set that they define" if inference.students else f"the {kinds[0]} outer set on these cells"
-    if confidence.bracket.space.blocks and kinds == ["pairwise"]:
-        tends_to = f"a set that holds {tends_to}"
     methods = ["Student's t"] if inference.students else []
     if inference.problem.screens:
         methods.append(inference.method)
     clustered = f", clustered by {facts.cluster}" if facts.cluster else ""
-    return (
-        f"The {facts.level} set ({' and '.join(methods)}{clustered}) covers each point of the identified set. It rests "
-        f"on the {' and '.join(kinds)} inequalities, so in large samples it tends to {tends_to}."
-    )
+    return f"The {facts.level} set ({' and '.join(methods)}{clustered}) rests on {' and '.join(kinds)} inequalities."
 
 
 def _left_open(inference: Inference, confidence: Record) -> list[str]:

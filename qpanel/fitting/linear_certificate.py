@@ -81,7 +81,7 @@ def certify_shortfall(inequalities: Inequalities, coefficients: Floats) -> Linea
     errors = design.y - inequalities.predicted
     centres = inequalities.contrasts.weights @ predictions
     totals = np.r_[centres, -centres] + inequalities.shortfalls(np.clip(errors, -caps, caps))
-    rows, h = inequalities.contrast(int(totals.argmin()))
+    rows, h = inequalities.contrasts.of_half_space(int(totals.argmin()))
     keys = {
         "unit": [plain(label) for label in panel.entities[panel.unit[rows]]],
         "coordinate": [plain(label) for label in panel.periods[panel.period[rows]]],

@@ -13,8 +13,8 @@ from qpanel.wording import count, listed
 
 _KINDS = {
     "path": "exact regressor path{s}",
-    "change": "pooled by the change between two periods",
-    "levels": "pooled by the regressors of two periods",
+    "change": "pooled by change",
+    "levels": "pooled by level",
     "bin": "bin{s} of continuous regressors",
     "history": "of the history up to a pair's earlier period",
     "earlier": "pooled by a pair's earlier regressors",
@@ -96,6 +96,12 @@ def describe_fit(target: Target) -> list[str]:
         notes.append(f"Units are weighted, and are about as precise as {effective:,.0f} of equal weight.")
     if len(panel.y) < panel.n_units * len(panel.periods):
         notes.append("The panel is unbalanced: the restriction is assumed to hold given who is observed when.")
+    if target.max_correlation < 1:
+        notes.insert(
+            0,
+            f"It is assumed that the signs of a unit's errors in any two periods have a correlation of at most "
+            f"{target.max_correlation:g}. The data cannot confirm this.",
+        )
     if partition.predetermined:
         notes.append("Regressors are predetermined: a pair of periods is conditioned on its earlier history only.")
     notes += [note for note in partition.notes if not partition.toy]
@@ -163,7 +169,7 @@ def _describe_movers(target: Target) -> list[str]:
     for j, name in enumerate(panel.names[:k]):
         movers, used = count_movers(design, j), int(in_use[:, j].sum())
         parts.append(f"{name} {movers:,}" if used == movers else f"{name} {movers:,} (cells hold {used:,} of them)")
-    return [f"Units that move each regressor (movers): {'; '.join(parts)}."]
+    return [f"Units that move: {'; '.join(parts)}."]
 
 
 def _describe_prediction(target: Target) -> list[str]:
@@ -182,11 +188,12 @@ def _describe_cells(target: Target) -> list[str]:
     kinds = Counter(cell.kind for cell in partition.cells)
     parts = [f"{number:,} {_KINDS[kind].format(s='' if number == 1 else 's')}" for kind, number in kinds.items()]
     if partition.unused_units:
-        parts.append(f"{count(partition.unused_units, 'unit')} in no cell")
-    note = f"Cells: {'; '.join(parts)}."
-    if partition.unused_units and target.inequalities:
-        note += " Shortfall draws on all units."
+        parts.append(
+            f"{count(partition.unused_units, 'unit')} {'only in Shortfall' if target.inequalities else 'in no cell'}"
+        )
     if small := sum(cell.slack > 0 for cell in partition.cells):
         least = count(partition.least_size or 0, formulation.design.panel.independent_noun)
-        note += f" For the {small:,} below {least}, the bar is lowered to allow for noise."
-    return [note]
+        parts.append(f"{small:,} eased for having under {least}")
+    elif not formulation.design.panel.population:
+        parts.append(f"the smallest has {count(min(len(cell.rows) for cell in partition.cells), 'unit')}")
+    return [f"Cells: {'; '.join(parts)}."]

@@ -21,6 +21,7 @@ from qpanel.sets.shadows import span
 _EXACT_TIES = 400
 _DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
 _CURVE_BUDGET = 50_000
+_CURVE_WORK = 0.6  # seconds; the curve only illustrates, so it must not hold up the figure
 _RIGID = 1e-8
 _SLACKS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)  # a figure seldom reaches past 0.5
 
@@ -39,6 +40,10 @@ class Profiler:
         self._size = sum(stack.y.size for stack in self.target.formulation.stacks)
         has_pairs = any(screen.pay for screen in self.problem.screens)
         self._pairs_only = bool(self.problem.checks) and has_pairs and self._size > 300
+        formulation = self.target.formulation
+        self._is_one_program = (
+            not formulation.stacks and len(formulation.levels) == 1 and self.target.max_correlation == 1
+        )
         self._rows: dict[bytes, Polyhedron] = {}
 
     def loss(self, grid: Floats) -> pd.Series:
@@ -66,9 +71,10 @@ class Profiler:
         nudge = 1e-4 * (values[-1] - values[0])
         values = np.unique(np.r_[values, [end + side * nudge for end in edges[:8] for side in (-1, 0, 1)]])
         misfits = np.array([0.0 if self._is_inside(value) else math.nan for value in values])
+        start = clock.work()
         # Every fourth point comes first, so that a curve that runs out of time still spans the figure.
         for position in sorted(np.flatnonzero(np.isnan(misfits)), key=lambda position: position % 4):
-            if clock.is_up():
+            if clock.is_up() or clock.work() > start + _CURVE_WORK:
                 shown = ~np.isnan(misfits) | np.isin(np.arange(len(values)), [0, len(values) - 1])
                 values, misfits = values[shown], misfits[shown]
                 break
@@ -102,7 +108,7 @@ class Profiler:
         point = self._candidate(value)
         if point is None:
             return math.nan
-        if not self.target.formulation.stacks and len(self.target.formulation.levels) == 1:
+        if self._is_one_program:
             return self._least_slack(value)
         if self.fit.problem is None:
             values = [self.target.criteria.value(Residuals(s, point)) for s in self.target.formulation.stacks]
@@ -137,7 +143,7 @@ class Profiler:
         if point is None:
             return math.inf, True
         stacks = self.target.formulation.stacks
-        if not stacks and len(self.target.formulation.levels) == 1:
+        if self._is_one_program:
             return self._least_slack(value), not any(part.is_clipped for part in self.problem.inequalities)
         section = self.target.domain & self.objective.within(value, value)
         section = section.settled(self.problem.tolerance) or section

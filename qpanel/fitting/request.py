@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from qpanel import clock
+from qpanel import arguments, clock
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.finite_dual import FiniteDual
@@ -18,7 +18,7 @@ from qpanel.data.prediction import Predictor
 from qpanel.data.quick_cells import MOST_BINNED_RECORDS
 from qpanel.data.selection import safe_size
 from qpanel.data.source import Source
-from qpanel.errors import InputError
+from qpanel.errors import InputError, brief
 from qpanel.fitting.region import Region, read_region
 from qpanel.fitting.target import Target
 from qpanel.residuals.formulation import Formulation, Stacking
@@ -27,6 +27,7 @@ from qpanel.residuals.placement import Placement
 _SECONDS_A_PAIR, _SECONDS_A_RECORD = 3e-3, 6e-6  # to set up a pair of periods, and each unit in it
 _SET_UP_SHARE = 0.4  # of the time limit, once it forces a choice; the rest is for the search and the bounds
 _SHORT_PANEL = 10  # periods; so few are never thinned, since each matters and their pairs are few
+_READ_DEPENDENCE = (FiniteDual, Pairwise, Shortfall)
 _MOST_SEARCHED = 4  # coefficients; a search over bins takes about half a second for each
 
 
@@ -42,6 +43,7 @@ class Request:
     cells: str | Cells
     region: Region = None
     slack: float = 0.0
+    max_correlation: float = 1.0
     provable: bool = False  # use only what the finite-sample proof covers
     inner_bins: bool = False  # for a specification test; see `Purpose`
 
@@ -50,6 +52,26 @@ class Request:
             raise InputError(f"cells must be 'auto', 'paths' or a qpanel.Cells(...), not {self.cells!r}.")
         if self.criteria is not None and self.predetermined:
             self.criteria.refuse_predetermined()
+        if not arguments.is_number(self.max_correlation) or not 0 <= self.max_correlation <= 1:
+            raise InputError(f"max_correlation must be a number from 0 to 1, not {brief(self.max_correlation)}.")
+        if self.max_correlation < 1:
+            self._refuse_what_ignores_dependence()
+
+    def _refuse_what_ignores_dependence(self) -> None:
+        if self.predetermined:
+            reason = (
+                "is stated given the whole regressor path, which predetermined regressors may not be conditioned on"
+            )
+        elif len(self.stacking.levels) > 1:
+            reason = "bounds the signs of one quantile's errors, and the loading model has several. Fit each alone"
+        elif self.criteria and not any(isinstance(member, _READ_DEPENDENCE) for member in self.criteria.members):
+            reason = (
+                f"would have no effect on {self.criteria.describe()}, which does not read the joint signs of two "
+                "periods. Use FiniteDual(), Pairwise(), Shortfall() or the default"
+            )
+        else:
+            return
+        raise InputError(f"max_correlation {reason}.")
 
     @property
     def skips_inner_bins(self) -> bool:
@@ -88,10 +110,10 @@ class Request:
             replace(part, placement=Placement.of(formulation.space, formulation.slope_columns(family)))
             for family, level in enumerate(formulation.levels)
             for member in criteria.shortfalls
-            for part in member.inequalities(design, partition, level)
+            for part in member.inequalities(design, partition, level, by_pairs=self.max_correlation < 1)
         ]
         domain, words = read_region(self.region, formulation.space, formulation.default_ranges, design.scale.tolerance)
-        return Target(
+        target = Target(
             criteria=criteria,
             formulation=formulation,
             inequalities=tuple(inequalities),
@@ -99,6 +121,21 @@ class Request:
             region=words,
             slack=self.slack,
             convex_bins=bool(inequalities) and self._relaxes_bins(formulation),
+        )
+        return self.rebound(target) if self.max_correlation < 1 else target
+
+    def rebound(self, target: Target) -> Target:
+        """A target that was made for some bound on the correlation below one, at this request's bound."""
+        formulation, (level,) = target.formulation, self.stacking.levels
+        straddle = (1 - self.max_correlation) * level * (1 - level)
+        return replace(
+            target,
+            criteria=self.criteria or Intersection(self._default_criteria(formulation.partition)),
+            formulation=replace(
+                formulation, stacks=[replace(stack, straddle=straddle) for stack in formulation.stacks]
+            ),
+            inequalities=tuple(replace(part, max_correlation=self.max_correlation) for part in target.inequalities),
+            max_correlation=self.max_correlation,
         )
 
     @property
@@ -162,9 +199,10 @@ class Request:
         if self.predetermined:
             return (Crossing(),)
         two_periods = panel.lengths.max() == 2
-        if panel.population or partition.toy or (two_periods and partition.exact and self._is_even(partition)):
+        if panel.population or partition.toy:
             return (FiniteDual(),)
-        on_pairs = FiniteDual() if two_periods else Pairwise()
-        if not self._adds_shortfall:
+        # A bound on dependence takes away the closed form of two periods, and a search of large cells is slow.
+        on_pairs = FiniteDual() if two_periods and self.max_correlation == 1 else Pairwise()
+        if not self._adds_shortfall or (two_periods and partition.exact and self._is_even(partition)):
             return (on_pairs,)
         return (Shortfall(), on_pairs) if partition.cells else (Shortfall(),)

@@ -11,7 +11,7 @@ from qpanel.criteria.base import Conditions, Criterion, stack_misfits
 from qpanel.criteria.checks import Check
 from qpanel.criteria.intersection import Intersection
 from qpanel.criteria.linear import Inequalities
-from qpanel.criteria.screens import Box, Screen, all_orders, half_spaces
+from qpanel.criteria.screens import Box, Screen, all_orders, half_spaces, order_screens
 from qpanel.data.prediction import Prediction
 from qpanel.errors import InputError
 from qpanel.programs.closed_form import Pay
@@ -33,6 +33,7 @@ class Target:
     domain: Polyhedron
     region: str = ""  # the domain in words
     slack: float = 0.0
+    max_correlation: float = 1.0
     convex_bins: bool = False  # see `Problem`
 
     @property
@@ -81,6 +82,7 @@ class Target:
         for position in self._main_stacks:
             pay = Pay.pairwise if self.conditions is None else self.conditions[position].inference_pay
             screens += all_orders(self.formulation.stacks[position], pay)
+            screens += order_screens(self.formulation.stacks[position])
         return self._problem_on(screens).with_slack(0.0)
 
     def under(self, criterion: Criterion) -> "Target":

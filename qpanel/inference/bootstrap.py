@@ -57,7 +57,7 @@ class Bootstrap:
         found = []
         for j, order in enumerate(orders):
             table = PriceTable.of(order, thresholds[j], tolerance)
-            groups = sign_of_unit[_units_of(screens[j], formulation)]
+            groups = sign_of_unit[units_of(screens[j], formulation)]
             found.append(table.noise(groups, signs, clusters[j], cutoffs[j], rng.standard_normal(DRAWS)))
         draws, error, error_of_copies = (np.array(part) for part in zip(*found, strict=True))
         if len(screens) >= _MANY_SCREENS:
@@ -75,9 +75,7 @@ class Bootstrap:
         critical = np.maximum(largest[rank - 1] + extra, 0)
         risk = special.ndtr(-critical)
         # A standard error from few clusters needs a higher value, but no dependence within them is worse than copies.
-        raised = np.maximum(
-            few_clusters.student_value(self.clusters, risk), few_clusters.binomial_value(self.clusters, self.tail, risk)
-        )
+        raised = few_clusters.raised_value(self.clusters, self.tail, risk)
         allowance = np.maximum(critical * self.error, np.minimum(raised * self.error, critical * self.error_of_copies))
         return np.where(few_clusters.are_enough(self.clusters, self.tail, risk), np.minimum(allowance, 1.0), 1.0)
 
@@ -106,7 +104,7 @@ def _pair_of(screen: Screen) -> tuple[Stack, frozenset[int]]:
 def effective_clusters(screens: list[Screen], formulation: Formulation) -> Floats:
     """For each screen, the effective number of clusters in its cell."""
     panel, one_a_cell = formulation.design.panel, {screen.stack.cell: screen for screen in screens}
-    by_cell = {cell: panel.effective_clusters(_units_of(screen, formulation)) for cell, screen in one_a_cell.items()}
+    by_cell = {cell: panel.effective_clusters(units_of(screen, formulation)) for cell, screen in one_a_cell.items()}
     return np.array([by_cell[screen.stack.cell] for screen in screens])
 
 
@@ -136,7 +134,7 @@ def _tails(screens: list[Screen]) -> Floats:
     return np.array([1 / screen.pay.top for screen in screens if screen.pay])
 
 
-def _units_of(screen: Screen, formulation: Formulation) -> Ints:
+def units_of(screen: Screen, formulation: Formulation) -> Ints:
     return formulation.design.panel.unit[formulation.partition.cells[screen.stack.cell].rows[:, 0]]
 
 

@@ -19,6 +19,11 @@ def are_enough(clusters: Floats, tail: Floats | float, risk: Floats | float) -> 
     return (clusters >= _LEAST_CLUSTERS) & ((1 - tail) ** clusters <= risk)
 
 
+def raised_value(clusters: Floats, tail: Floats | float, risk: Floats | float) -> Floats:
+    """The greater of the two values below."""
+    return np.maximum(student_value(clusters, risk), binomial_value(clusters, tail, risk))
+
+
 def student_value(clusters: Floats, risk: Floats | float) -> Floats:
     """Student's one-sided critical value, for a standard error that divides by the number of clusters."""
     clusters = np.maximum(clusters, _LEAST_CLUSTERS)

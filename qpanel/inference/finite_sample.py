@@ -17,6 +17,7 @@ def finite_sample_slack(screens: list[Screen], formulation: Formulation, alpha: 
     n = np.array([len(screen.stack.y) for screen in screens], dtype=float)
     c = np.array([1 / pay.top for pay in pays])
     splits = np.where([pay.single for pay in pays], n + 1, (n + 1) * (n + 2) / 2)
+    splits[[pay.by_order for pay in pays]] = 1
     needed = np.log(splits / (alpha * _shares(screens, formulation))) / n
     low, high = np.zeros(len(n)), np.ones(len(n))
     for _ in range(45):

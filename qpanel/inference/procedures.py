@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -11,6 +10,7 @@ from qpanel._typing import Floats
 from qpanel.errors import InputError, warn
 from qpanel.inference.bootstrap import DRAWS, Bootstrap, affordable_screens, informative_screens
 from qpanel.inference.finite_sample import finite_sample_slack
+from qpanel.inference.order_noise import OrderNoise
 from qpanel.inference.student import Student
 from qpanel.programs.closed_form import shift_at_thresholds
 from qpanel.residuals.formulation import Formulation
@@ -20,6 +20,7 @@ from qpanel.search.run import find_point
 from qpanel.sets.polyhedron import Polyhedron
 
 _LEAST_PVALUE = 1e-9
+_ORDERS_SHARE = 0.05  # of the cells' alpha. It is set aside even at `max_correlation=1`, so that intervals nest.
 _SMALL_ALLOWANCE = 0.02  # up to here, holding the thresholds fixed adds about 1% to the width at most
 
 
@@ -43,32 +44,53 @@ def check_alpha(alpha: float) -> None:
         raise InputError(f"alpha is the chance of missing, above 0 and at most 0.5, not {alpha!r}.{hint}")
 
 
+@dataclass
+class Noise:
+    """What has been worked out about the cells' noise. It holds for every level and every bound on dependence."""
+
+    bootstrap: Bootstrap | None = None
+    orders: OrderNoise | None = None
+
+
 class Inference:
     """One method on one problem of screens and inequalities. `reference` is a point near its set."""
 
     def __init__(
-        self, problem: Problem, formulation: Formulation, reference: Floats, method: str, seed: int, seconds: float
+        self,
+        problem: Problem,
+        formulation: Formulation,
+        *,
+        reference: Floats,
+        method: str,
+        seed: int,
+        seconds: float,
+        noise: Noise,
     ) -> None:
+        self._by_order = [screen for screen in problem.screens if screen.by_order]
+        self._by_price = [screen for screen in problem.screens if not screen.by_order]
         self.is_thinned = False  # some screens were left out for want of time
         if method == "bootstrap":
-            informative = informative_screens(problem.screens, formulation)
-            problem = replace(problem, screens=affordable_screens(informative, seconds)).with_slack(0.0)
-            self.is_thinned = len(problem.screens) < len(informative)
-        self.problem, self.formulation, self.method = problem, formulation, method
+            informative = informative_screens(self._by_price, formulation)
+            self._by_price = affordable_screens(informative, seconds)
+            self.is_thinned = len(self._by_price) < len(informative)
+            kept = {(screen.stack, screen.first, screen.second) for screen in self._by_price}
+            self._by_order = [
+                screen for screen in self._by_order if (screen.stack, screen.first, screen.second) in kept
+            ]
+        self.problem = replace(problem, screens=self._by_price + self._by_order).with_slack(0.0)
+        self.formulation, self.method = formulation, method
         self.students = [Student(part) for part in problem.inequalities if not part.is_spare]
-        self._reference, self._seed = reference, seed
+        self._reference, self._seed, self._noise = reference, seed, noise
 
-    @cached_property
-    def bootstrap(self) -> Bootstrap | None:
-        if self.method != "bootstrap" or not self.problem.screens:
-            return None
-        return Bootstrap.of(self.problem.screens, self.formulation, self._reference, self._seed)
+    @property
+    def has_draws(self) -> bool:
+        return self.method == "bootstrap" and bool(self._by_price)
 
     @property
     def inequalities(self) -> list[str]:
         """The kinds of inequality that the set rests on."""
         kinds = ["shortfall"] if self.students else []
-        for screen in self.problem.screens[:1]:
+        for screen in self._by_price[:1]:
             kinds.append("crossing" if screen.pay is not None and screen.pay.single else "pairwise")
         return kinds
 
@@ -77,7 +99,7 @@ class Inference:
         return alpha / max(len(self.students) + bool(self.problem.screens), 1)
 
     def confidence_problem(self, alpha: float) -> Problem:
-        if self.bootstrap is not None and alpha * (DRAWS + 1) < 2:
+        if self.has_draws and alpha * (DRAWS + 1) < 2:
             raise InputError(
                 f"{DRAWS} draws cannot resolve alpha={alpha:g}. Use 0.001 or more, or method='finite-sample'."
             )
@@ -87,7 +109,7 @@ class Inference:
         """The least level at which the eased inequalities are proved to have no solution."""
         if find_point(self.problem, replace(settings, time_limit=settings.seconds / 4)).point is not None:
             return SpecificationTest(1.0, self.method)
-        least = _LEAST_PVALUE if self.bootstrap is None else 1 / (self.share_of(1.0) * (DRAWS + 1))
+        least = 1 / (self.share_of(1 - _ORDERS_SHARE) * (DRAWS + 1)) if self.has_draws else _LEAST_PVALUE
         empty_at, _, _, unfinished = threshold(
             lambda surprise: self._eased(math.exp(-surprise)), -math.log(least), settings
         )
@@ -97,13 +119,24 @@ class Inference:
             )
         return SpecificationTest(math.exp(-empty_at), self.method)
 
+    def _drawn_slack(self, alpha: float) -> Floats:
+        noise = self._noise
+        if noise.bootstrap is None:
+            noise.bootstrap = Bootstrap.of(self._by_price, self.formulation, self._reference, self._seed)
+        slack = noise.bootstrap.slack((1 - _ORDERS_SHARE) * alpha)
+        if not self._by_order:
+            return slack
+        if noise.orders is None:
+            noise.orders = OrderNoise.of(self._by_order, self.formulation, self._reference)
+        return np.r_[slack, noise.orders.slack(_ORDERS_SHARE * alpha, self._by_order[0].stack.straddle)]
+
     def _eased(self, alpha: float) -> Problem:
         problem, share = self.problem, self.share_of(alpha)
-        cuts = Polyhedron.whole(problem.space.dimension)
+        cuts = pair_cuts = Polyhedron.whole(problem.space.dimension)
         for student in self.students:
-            cuts &= student.rows(share)
-        if self.bootstrap is not None:
-            noise = self.bootstrap.slack(share)
+            cuts, pair_cuts = cuts & student.rows(share), pair_cuts & student.pair_rows(share)
+        if self.has_draws:
+            noise = self._drawn_slack(share)
         elif problem.screens:
             noise = finite_sample_slack(problem.screens, self.formulation, share)
         else:
@@ -117,4 +150,4 @@ class Inference:
             shift = shift_at_thresholds(screen.priced(origin), screen.boundary.u, screen.boundary.v, slack[j])
             cuts = cuts.cut(-screen.normal, -shift)
         screens = [problem.screens[j] for j in np.flatnonzero(~is_quick)]
-        return replace(problem, screens=screens, screen_slack=slack[~is_quick], eased_rows=cuts)
+        return replace(problem, screens=screens, screen_slack=slack[~is_quick], eased_rows=(cuts, pair_cuts))

@@ -21,7 +21,8 @@ class Student:
 
     def rows(self, alpha: float) -> Polyhedron:
         """Half-spaces that all hold with probability about `1 - alpha` or more."""
-        critical = np.tile(self.critical_values(alpha), 2)
+        level = self.inequalities.level
+        critical = np.tile(self.critical_values(alpha, min(level, 1 - level)), 2)
         usable = np.isfinite(critical)
         critical = critical[usable]
 
@@ -32,10 +33,14 @@ class Student:
 
         return self.inequalities.rows(0.0, allowance)
 
-    def critical_values(self, alpha: float) -> Floats:
+    def pair_rows(self, alpha: float) -> Polyhedron:
+        """A point is near one side of a contrast at most, so `rows` leave half of their `alpha` to these."""
+        straddle = (1 - self.inequalities.max_correlation) * self.inequalities.level * (1 - self.inequalities.level)
+        return self.inequalities.pair_rows(0.0, np.tile(self.critical_values(alpha, straddle), 2) if straddle else None)
+
+    def critical_values(self, alpha: float, tail: float) -> Floats:
         """For each contrast, the standard errors to allow; infinite where it rests on too few clusters."""
-        sizes, level = self.effective_clusters, self.inequalities.level
-        tail = min(level, 1 - level)
+        sizes = self.effective_clusters
         # Contrasts on the same clusters run short together, so count only as many as could be disjoint.
         n_clusters = self.inequalities.design.panel.cluster_codes.max() + 1
         risk = alpha / np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
@@ -73,7 +78,7 @@ class Student:
 
     def _cluster_weights(self, half_space: int) -> Floats:
         panel = self.inequalities.design.panel
-        rows, h = self.inequalities.contrast(half_space)
+        rows, h = self.inequalities.contrasts.of_half_space(half_space)
         return np.bincount(panel.cluster_codes[panel.unit[rows]], np.abs(h))
 
     def _error(self, half_space: int, above: Floats, below: Floats) -> float:

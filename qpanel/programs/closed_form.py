@@ -34,6 +34,12 @@ class Pay:
     low: float
     high: float
     single: bool = False
+    by_order: bool = False  # no thresholds: a unit is paid `top` if `second <= first`
+
+    @classmethod
+    def ordered(cls, straddle: float) -> "Pay":
+        """For `P(second <= first) >= straddle`, in which the effect has cancelled."""
+        return cls(1 / straddle, 1 / straddle, by_order=True)
 
     @classmethod
     def pairwise(cls, first_level: float, second_level: float) -> "Pay":
@@ -88,7 +94,10 @@ def price_steps(
 
 def least_prices(orders: Sequence[Order], tolerance: float) -> tuple[Floats, Floats, Floats]:
     """Each order's least mean price, and thresholds `u`, `v` that reach it once the order is upright."""
-    found = np.empty((3, len(orders)))
+    found = np.zeros((3, len(orders)))
+    for position, order in enumerate(orders):
+        if order.pay.by_order:
+            found[0, position] = order.pay.top * order.weights @ (lowered(order.second, tolerance) <= order.first)
     for positions, batch in _batches(orders):
         found[:, positions] = batch.cheapest(np.zeros(len(positions)), tolerance)
     return found[0], found[1], found[2]
@@ -100,9 +109,20 @@ def least_shifts(orders: Sequence[Order], slack: Floats, tolerance: float) -> Fl
     The answer is a difference of two residuals, not the end of a bisection.
     """
     shifts = np.empty(len(orders))
+    for position, order in enumerate(orders):
+        if order.pay.by_order:
+            shifts[position] = _order_statistic(order, 1 - slack[position])
     for positions, batch in _batches(orders):
         shifts[positions] = batch.least_shift(1 - slack[positions], tolerance)[0]
     return shifts
+
+
+def _order_statistic(order: Order, target: float) -> float:
+    """The least shift that puts a share `target / top` of the units in order."""
+    gaps = order.second - order.first
+    by_gap = gaps.argsort()
+    position = np.searchsorted(order.pay.top * order.weights[by_gap].cumsum(), target - PRICE_TOLERANCE)
+    return float(gaps[by_gap[position]]) if target > PRICE_TOLERANCE else -np.inf
 
 
 class Boundary(NamedTuple):
@@ -250,7 +270,8 @@ def _steps_near_the_root(steps: Floats, gains: Floats, needed: Floats) -> tuple[
 def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
     buckets: dict[tuple[int, bool], list[int]] = {}
     for position, order in enumerate(orders):
-        buckets.setdefault((max(len(order.first), 8).bit_length(), order.pay.single), []).append(position)
+        if not order.pay.by_order:
+            buckets.setdefault((max(len(order.first), 8).bit_length(), order.pay.single), []).append(position)
     for (bits, single), members in buckets.items():
         per_batch = max(1, _BATCH_UNITS >> bits)
         for start in range(0, len(members), per_batch):

@@ -31,6 +31,13 @@ class Coupling:
     n_anchors: int
     weights: Floats
     levels: Floats
+    straddle: float = 0.0  # see `Law`
+
+    @property
+    def n_inequalities(self) -> int:
+        """At each anchor."""
+        width = len(self.levels)
+        return 2 * width + (width * (width - 1) if self.straddle else 0)
 
     @cached_property
     def _kinds(self) -> Ints:
@@ -41,7 +48,7 @@ class Coupling:
     def _merged(self) -> Law:
         examples = first_of_each(self._kinds)
         first, last = self.first[examples].astype(float), self.last[examples].astype(float)
-        return Law(first, last, np.bincount(self._kinds, self.weights), self.levels)
+        return Law(first, last, np.bincount(self._kinds, self.weights), self.levels, straddle=self.straddle)
 
     @cached_property
     def _segments(self) -> Segments:
@@ -50,13 +57,12 @@ class Coupling:
     @cached_property
     def entries(self) -> int:
         """About how many nonzeros the program has."""
-        width = 2 * len(self.levels)
-        return self._segments.covered(self.n_anchors) * (width + 4) + 6 * len(self._segments.unit)
+        return self._segments.covered(self.n_anchors) * (self.n_inequalities + 4) + 6 * len(self._segments.unit)
 
     def misfit(self, solver: str, deadline: float = math.inf) -> Verdict:
         """The share of mass that no table can place: relax the row totals and place as much as possible."""
         law, network = self._merged, self._network()
-        shortfalls, n = network.shortfalls(self.levels), len(law.weights)
+        shortfalls, n = network.shortfalls(self.levels, self.straddle), len(law.weights)
         program = solvers.Program(
             gain=np.asarray(network.by_unit.sum(axis=0)).ravel(),
             rows=sparse.vstack([network.by_unit, shortfalls], format="csr"),
@@ -76,8 +82,8 @@ class Coupling:
 
         `sparing` puts a small price on the multipliers, so that none is larger than it need be; it proves no fit.
         """
-        law = Law(self.first * 1.0, self.last * 1.0, self.weights, self.levels)
-        n, width = len(self.weights), 2 * len(self.levels)
+        law = Law(self.first * 1.0, self.last * 1.0, self.weights, self.levels, straddle=self.straddle)
+        n, width = len(self.weights), self.n_inequalities
         units, anchors = np.divmod(np.arange(n * self.n_anchors), self.n_anchors)
         entries = np.column_stack([np.ones(len(units)), -law.moments(units, anchors * 1.0)])
         rows = np.column_stack([units, n + anchors[:, None] * width + np.arange(width)])
@@ -98,7 +104,7 @@ class Coupling:
         Its primal is the least `t` by which a table with the right row totals breaks a quantile inequality.
         """
         law, network = self._merged, self._network()
-        shortfalls, n = network.shortfalls(self.levels), len(law.weights)
+        shortfalls, n = network.shortfalls(self.levels, self.straddle), len(law.weights)
         n_rows, n_arcs = shortfalls.shape
         equalities = sparse.vstack([network.by_unit, network.balances])
         program = solvers.Program(
@@ -171,7 +177,7 @@ class Coupling:
     def keeping(self, kept: Ints) -> "Coupling":
         """The program that may use only the anchors `kept`."""
         first, last = np.searchsorted(kept, self.first), np.searchsorted(kept, self.last, side="right") - 1
-        return Coupling(first, last, len(kept), self.weights, self.levels)
+        return Coupling(first, last, len(kept), self.weights, self.levels, self.straddle)
 
     def by_unit(self, table: Table) -> Table:
         """Share each merged row's entries among its units, in proportion to their weights."""
@@ -188,7 +194,9 @@ class Coupling:
     def _merging(self, kept: Ints) -> "Coupling":
         """The program in which the anchors from one of `kept` to the next count as one."""
         labels = np.r_[-1, np.searchsorted(kept[1:], np.arange(self.n_anchors), side="right"), len(kept)]
-        return Coupling(labels[self.first + 1], labels[self.last + 1], len(kept), self.weights, self.levels)
+        return Coupling(
+            labels[self.first + 1], labels[self.last + 1], len(kept), self.weights, self.levels, self.straddle
+        )
 
     def _spread_anchors(self, count: int) -> Ints:
         """The middle anchor that a single group would use, and others at equal steps of mass."""

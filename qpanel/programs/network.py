@@ -13,6 +13,7 @@ from scipy import sparse
 
 from qpanel._typing import Floats, Ints
 from qpanel.data.labels import combine, first_of_each
+from qpanel.programs.scores import inequality_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,10 @@ class Network:
             sink_anchor=sinks % size,
         )
 
-    def shortfalls(self, levels: Floats) -> sparse.csr_array:
-        """The map from flows to how far each anchor's weak, then strict, inequalities are broken."""
-        entries = np.r_[levels, 1 - levels] - self.segments.signs[self.sink_pattern]
+    def shortfalls(self, levels: Floats, straddle: float) -> sparse.csr_array:
+        """The map from flows to how far each anchor's `inequality_terms` are broken."""
+        below, above = np.hsplit(self.segments.signs > 0, 2)
+        entries = -inequality_terms(below, above, levels, straddle)[self.sink_pattern]
         n_sinks, width = entries.shape
         rows = self.sink_anchor[:, None] * width + np.arange(width)
         columns = np.repeat(np.arange(n_sinks), width)

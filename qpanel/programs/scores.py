@@ -1,15 +1,29 @@
 """The plain numeric twins of the programs: check a table, and score multipliers over every anchor."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from qpanel._typing import Floats, Ints
+from qpanel._typing import Bools, Floats, Ints
 from qpanel.ties import lowered, raised
 
 LP_TOLERANCE = 1e-7  # share of a cell's mass; a smaller misfit or violation counts as none
 _CHUNK_ENTRIES = 2_000_000
+
+
+def inequality_terms(below: Bools, above: Bools, levels: Floats, straddle: float) -> Floats:
+    """What must have a mean of zero or more in each group, along the last axis.
+
+    First `[z <= a] - q` for each coordinate, then `[z >= a] - (1 - q)`, and under a bound on serial dependence
+    `[z_s <= a <= z_t] - straddle` for each ordered pair.
+    """
+    terms = [below - levels, above - (1 - levels)]
+    if straddle:
+        first, second = np.transpose(list(itertools.permutations(range(len(levels)), 2)))
+        terms.append((below[..., first] & above[..., second]) - straddle)
+    return np.concatenate(terms, axis=-1)
 
 
 class Basis(Protocol):
@@ -59,12 +73,15 @@ class Law:
     weights: Floats
     levels: Floats
     tolerance: float = 0.0
+    straddle: float = (
+        0.0  # the least share of a group that is at or below its effect in one period, and above in another
+    )
 
     def moments(self, units: Ints, a: Floats) -> Floats:
-        """The weak and then the strict inequalities' terms for `units` at effects `a`, along a new last axis."""
+        """The `inequality_terms` of `units` at effects `a`, along a new last axis."""
         below = lowered(self.low[units], self.tolerance) <= a[..., None]
         above = raised(self.high[units], self.tolerance) >= a[..., None]
-        return np.concatenate([below - self.levels, above - (1 - self.levels)], axis=-1)
+        return inequality_terms(below, above, self.levels, self.straddle)
 
     def own_anchors(self, units: Ints, basis: Basis) -> Floats:
         """Each unit's own residuals: beside the knots, the only places where its score can peak."""
@@ -72,18 +89,22 @@ class Law:
         return np.clip(ends, basis.knots[0], basis.knots[-1]) if isinstance(basis, Hats) else ends
 
     def best_scores(self, basis: Basis, multipliers: Floats) -> Floats:
-        """Each unit's greatest score over all effects. `multipliers` is (knots, weak then strict)."""
+        """Each unit's greatest score over all effects. `multipliers` is (knots, inequalities)."""
         n, width = self.low.shape
         knots, best = basis.knots, np.empty(n)
-        constant = multipliers @ np.r_[self.levels, 1 - self.levels]
+        constant = multipliers[:, : 2 * width] @ np.r_[self.levels, 1 - self.levels]
+        constant += self.straddle * multipliers[:, 2 * width :].sum(axis=1)
+        pairs = list(itertools.permutations(range(width), 2)) if self.straddle else []
         low, high = lowered(self.low, self.tolerance), raised(self.high, self.tolerance)
-        size = max(1, _CHUNK_ENTRIES // max(len(knots), 8 * width * width))
+        size = max(1, _CHUNK_ENTRIES // max(len(knots), 4 * width * multipliers.shape[1]))
         for start in range(0, n, size):
             units = np.arange(start, min(start + size, n))
             at_knots = np.zeros((len(units), len(knots))) - constant
             for c in range(width):
                 at_knots += (low[units, c, None] <= knots) * multipliers[:, c]
                 at_knots += (high[units, c, None] >= knots) * multipliers[:, width + c]
+            for column, (s, t) in enumerate(pairs, start=2 * width):
+                at_knots += ((low[units, s, None] <= knots) & (high[units, t, None] >= knots)) * multipliers[:, column]
             best[units] = at_knots.max(axis=1)
             if not (isinstance(basis, Steps) and basis.exhaustive):
                 own = self.own_anchors(units, basis)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from qpanel.records import Record, Row
 from qpanel.reporting import plots
-from qpanel.reporting.summary import Summary, bounds_table
+from qpanel.reporting.layout import Summary
+from qpanel.reporting.summary import bounds_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,7 @@ class LoadingComparison:
         return Summary("Joint and single-quantile sets", [], bounds_table([*self._rows(), *loadings]), notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        return plots.plot_rows(self._rows(), ax, "Slope", plots.title(self._joint))
+        return plots.plot_rows(self._rows(), plots.Beside(), ax, "Slope", plots.title(self._joint))
 
     def _pairs(self) -> list[tuple[Record, int, int]]:
         blocks = self._joint.bracket.space.blocks

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
+from qpanel._typing import Bools, Floats
 from qpanel.errors import InputError, brief
+from qpanel.reporting.estimates import Point
 from qpanel.sets.intervals import Interval
 
 if TYPE_CHECKING:
@@ -19,6 +21,13 @@ DOUBT = "#d9822b"
 NOISE = "#e3e3e3"
 UNDECIDED: dict[str, Any] = {"facecolor": "white", "edgecolor": DOUBT, "hatch": "/////", "linewidth": 0.6}
 CONFIDENCE: dict[str, Any] = {"facecolor": NOISE, "edgecolor": "#555555", "linestyle": "--", "linewidth": 0.9}
+REGION: dict[str, Any] = {"facecolor": FILL, "edgecolor": INK, "linewidth": 1.0}
+BAR: dict[str, Any] = {"facecolor": INK, "edgecolor": INK, "linewidth": 0.6}
+ZERO: dict[str, Any] = {"color": "#222222", "linewidth": 0.7, "zorder": 4.5}
+MARK = "#000000"
+_ESTIMATE_TONES = ["#b5371f", "#2e7d4f", "#7a5195", "#b07400"]
+_ESTIMATE_MARKERS = "osD^"
+_OPEN_MARGIN = 0.5  # of the finite ends' range, on a side that has no bound
 _DASHES = ["-", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
 TONES = ["#000000", "#a23b2a", "#3f7d4e", "#7a5195"]
 
@@ -46,7 +55,8 @@ def window(values: Iterable[float], unit: float = 1.0, margin: float = 0.15) -> 
     finite = [value for value in values if math.isfinite(value)] or [0.0]
     low, high = min(finite), max(finite)
     width = high - low if high - low > 1e-6 * unit else 4 * unit
-    return low - width * (1 if -math.inf in values else margin), high + width * (1 if math.inf in values else margin)
+    below, above = (_OPEN_MARGIN if end in values else margin for end in (-math.inf, math.inf))
+    return low - width * below, high + width * above
 
 
 def bar(
@@ -56,7 +66,7 @@ def bar(
     spans(ax, undecided, y, half, "Undecided", UNDECIDED)
     # A dot means an isolated point, which one proved point of an undecided stretch is not known to be.
     inside = [(a, b) for a, b in inside if a < b or not any(low <= a <= high for low, high in undecided)]
-    spans(ax, inside, y, half, label, {"facecolor": INK, "edgecolor": INK, "linewidth": 0.6})
+    spans(ax, inside, y, half, label, BAR)
 
 
 def spans(ax: "Axes", parts: list[Interval], y: float, half: float, label: str, style: dict[str, Any]) -> None:
@@ -75,6 +85,32 @@ def spans(ax: "Axes", parts: list[Interval], y: float, half: float, label: str, 
                 ax.plot([edge], [y], marker, color=style["edgecolor"], markersize=9, clip_on=False, zorder=5)
 
 
+def estimate_tone(number: int) -> str:
+    return _ESTIMATE_TONES[number % len(_ESTIMATE_TONES)]
+
+
+def estimate(ax: "Axes", point: Point, y: float, label: str, number: int, up: Point | None = None) -> None:
+    """A point estimate with its interval; in a plane, `up` is that of the second coefficient."""
+    tone, marker = estimate_tone(number), _ESTIMATE_MARKERS[number % len(_ESTIMATE_MARKERS)]
+    ax.plot([point.lower, point.upper], [y, y], color=tone, linewidth=1.6, zorder=6)
+    if up is not None:
+        ax.plot([point.value] * 2, [up.lower, up.upper], color=tone, linewidth=1.6, zorder=6)
+    ax.plot([point.value], [y], marker, color=tone, markersize=5, zorder=7, label=literal(label))
+
+
+def arrows(ax: "Axes", shape: Any, window: Floats, is_open: Bools, colour: str) -> None:
+    """Arrows where a region that was cut off at `window` goes on. `is_open` is (across and up, lower and upper)."""
+    corners = shapely.get_coordinates(shape)
+    for axis, side in np.argwhere(is_open):
+        on_edge = corners[np.abs(corners[:, axis] - window[axis, side]) <= 1e-6 * np.ptp(window[axis])]
+        if len(on_edge):
+            low, high = on_edge[:, 1 - axis].min(), on_edge[:, 1 - axis].max()
+            shares = [0.25, 0.5, 0.75] if high - low > np.ptp(window[1 - axis]) / 4 else [0.5]
+            places = np.full((2, len(shares)), window[axis, side])
+            places[1 - axis] = low + (high - low) * np.array(shares)
+            ax.plot(*places, ["<>", "v^"][axis][side], color=colour, markersize=9, clip_on=False, zorder=6)
+
+
 def outline_style(number: int) -> dict[str, Any]:
     return {"facecolor": "none", "edgecolor": TONES[number % 4], "linestyle": _DASHES[number % 4], "linewidth": 1.2}
 
@@ -88,7 +124,7 @@ def region(ax: "Axes", inner: Any, outer: Any, label: str) -> None:
         and outer.length > inner.length * (1 + 1e-6)
     ):
         shapes(ax, outer, "Undecided", UNDECIDED, 2)
-    shapes(ax, inner, label, {"facecolor": FILL, "edgecolor": INK, "linewidth": 1.0}, 3)
+    shapes(ax, inner, label, REGION, 3)
 
 
 def outline(ax: "Axes", shape: Any, label: str, number: int) -> None:
@@ -118,26 +154,29 @@ def shapes(ax: "Axes", shape: Any, label: str, style: dict[str, Any], zorder: in
             )
 
 
-def finish(ax: "Axes", empty: bool = False, title: str = "") -> "Axes":
-    """Add the title and a legend with each label once."""
+def finish(ax: "Axes", empty: bool = False, title: str = "", caption: str = "", legend_gap: float = 0.55) -> "Axes":
+    """Add the title, and `legend_gap` inches below the Axes a legend with each label once, headed by `caption`."""
     if empty:
-        ax.text(0.5, 0.55, "The set is empty", transform=ax.transAxes, ha="center", fontsize=12)
+        ax.text(0.5, 0.55, "The set is empty", transform=ax.transAxes, ha="center", fontsize=12, zorder=8)
     if title:
         ax.set_title(literal(title), fontsize=11)
-    handles, labels = ax.get_legend_handles_labels()
-    unique = dict(zip(labels[::-1], handles[::-1], strict=True))
-    if unique:
+    entries: dict[str, Any] = {}
+    parts: list[Any] = [ax, *ax.child_axes]
+    for part in parts:
+        for handle, label in zip(*part.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    if entries:
         height = ax.figure.bbox.height / ax.figure.dpi * ax.get_position().height
-        names = list(dict.fromkeys(labels))
-        below = (0.5, -0.55 / height)
         ax.legend(
-            [unique[name] for name in names],
-            names,
+            entries.values(),
+            entries.keys(),
             loc="upper center",
-            bbox_to_anchor=below,
+            bbox_to_anchor=(0.5, -legend_gap / height),
             ncols=2,
             frameon=False,
             fontsize=9,
+            title=caption or None,
+            title_fontproperties={"size": 9, "style": "italic"},
         )
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -1,136 +1,200 @@
-"""The figures of one result."""
+"""The figures of one result, and of a few side by side. By default a set is drawn as all that is not excluded."""
 
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qpanel.records import Curve, Record, Row
 from qpanel.reporting import drawing
-from qpanel.reporting.projection import LineProjection, PlaneProjection
+from qpanel.reporting.estimates import Estimate, Point
+from qpanel.reporting.projection import MUCH_UNDECIDED, LineProjection, PlaneProjection
 from qpanel.sets.intervals import Interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Overlay = list[tuple[str, Record]]
+_ROW_HEIGHT = 0.085  # of the profile's, for each bar under it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Beside:
+    """What a figure shows with a set."""
+
+    confidence: Record | None = None
+    overlay: Sequence[tuple[str, Record]] = ()
+    estimates: Sequence[Estimate] = ()
+    details: bool = False
+
+    def points(self, name: str) -> list[tuple[int, str, Point]]:
+        found = ((number, estimate.label, estimate.get(name)) for number, estimate in enumerate(self.estimates))
+        return [(number, label, point) for number, label, point in found if point]
+
+    def values(self, name: str) -> list[float]:
+        return [end for _, _, point in self.points(name) for end in point]
+
+    @property
+    def records(self) -> list[Record]:
+        return [record for _, record in self.overlay] + ([self.confidence] if self.confidence else [])
 
 
 def title(record: Record) -> str:
     facts = record.facts
-    return f"{facts.outcome}, q = {', '.join(f'{level:g}' for level in facts.quantiles)}"
+    text = f"{facts.outcome}, q = {', '.join(f'{level:g}' for level in facts.quantiles)}"
+    return f"{text}, correlation at most {facts.max_correlation:g}" if facts.max_correlation < 1 else text
 
 
-def line_window(j: int, record: Record, others: list[Record]) -> Interval:
-    """Limits that show coefficient `j` of a record and of those drawn with it."""
-    name = record.bracket.space.names[j]
-    ends = [
-        end
-        for other in [record, *others]
-        for end in other.ends.loc[name].iloc[: 2 if other.facts.status == "sampled" else 4]
-    ]
-    return drawing.window(ends, record.bracket.space.units[j], margin=0.25)
+def undecided_share(record: Record, j: int) -> float:
+    """Of a coefficient's outer width; one if that is infinite and not attained."""
+    lower, upper, low, high = record.ends.iloc[j, :4]
+    if "undecided" not in record.ends.iloc[j, 4:].tolist():
+        return 0.0
+    return 1 - (high - low) / (upper - lower) if math.isfinite(upper - lower) and low <= high and lower < upper else 1.0
+
+
+def set_label(record: Record, j: int) -> str:
+    return "Not excluded" if undecided_share(record, j) > MUCH_UNDECIDED else record.facts.set_name
+
+
+def undecided_caption(shown: Iterable[tuple[Record, int]]) -> str:
+    share = max(undecided_share(record, j) for record, j in shown)
+    return f"Up to {share:.0%} of the width is undecided: the set may be narrower." if share > MUCH_UNDECIDED else ""
+
+
+def line_window(
+    j: int, record: Record, others: list[Record], also: Sequence[float] = (), margin: float = 0.25
+) -> Interval:
+    """Limits that show coefficient `j` of a record and of those drawn with it, and zero; a loading's stay positive."""
+    space = record.bracket.space
+    ends = list(also)
+    for other in [record, *others]:
+        ends += other.ends.loc[space.names[j]].iloc[: 2 if other.facts.status == "sampled" else 4].tolist()
+    if j in space.divisor_columns:
+        low, high = drawing.window([*ends, 1.0], 0.25, margin / 2)
+        return max(low, 0.0), high
+    return drawing.window([*ends, 0.0], space.units[j], margin)
 
 
 def plot_line(
-    record: Record,
-    j: int,
-    window: Interval,
-    curve: Curve | None,
-    confidence: Record | None,
-    overlay: Overlay,
-    ax: "Axes | None",
+    record: Record, j: int, window: Interval, curve: Curve | None, beside: Beside, ax: "Axes | None"
 ) -> "Axes":
-    """One coefficient: its profile above, and its sets as bars below."""
-    ax, name = drawing.axes(ax), record.bracket.space.names[j]
+    """One coefficient: its profile above, and its sets and estimates as bars below."""
+    ax, space = drawing.axes(ax), record.bracket.space
+    name, line = space.names[j], LineProjection.of(record, j)
     ax.set_xlim(window)
-    line = LineProjection.of(record, j)
     top = max(float(np.nanmax(np.r_[curve.misfits, 0.05])), record.facts.slack) if curve else 0.05
     if curve is not None:
         what = "Loss" if record.facts.status == "sampled" else "Misfit"
-        others = ", other coefficients at the best values found" if record.bracket.space.dimension > 1 else ""
-        ax.plot(curve.values, curve.misfits, color="#333333", linewidth=1.2, label=f"Profile{others}")
+        ax.plot(curve.values, curve.misfits, color="#333333", linewidth=1.2, label="Profile")
         ax.set_ylabel(f"{what} of the worst {'pair of periods' if curve.pairs_only else 'cell'}")
-    step = 0.085 * top
-    drawing.bar(ax, line.inside, line.undecided, -step, line.label, 0.3 * step)
-    rows = [(label, other, drawing.outline_style(i)) for i, (label, other) in enumerate(overlay)]
-    rows += [(confidence.facts.legend, confidence, drawing.CONFIDENCE)] if confidence else []
+    step = _ROW_HEIGHT * top
+    line.draw(ax, -step, 0.3 * step, beside.details)
+    rows = [(label, other, drawing.outline_style(i)) for i, (label, other) in enumerate(beside.overlay)]
+    if beside.confidence:
+        rows.append((beside.confidence.facts.legend, beside.confidence, drawing.CONFIDENCE))
     for position, (label, other, style) in enumerate(rows, start=2):
         parts = LineProjection.of(other, other.bracket.space.resolve_one(name)).intervals
         drawing.spans(ax, parts, -position * step, 0.3 * step, label, style)
+    points = beside.points(name)
+    for position, (number, label, point) in enumerate(points, start=2 + len(rows)):
+        drawing.estimate(ax, point, -position * step, label, number)
     ax.axhline(0, color="#bbbbbb", linewidth=0.6, zorder=0)
-    ax.set(
-        ylim=(-(len(rows) + 1.8) * step, 1.05 * top),
-        xlabel=drawing.literal(f"Coefficient on {name}" if not record.bracket.space.blocks else name),
-    )
+    _zero_line(ax, record, j)
+    ax.set(ylim=(-(len(rows) + len(points) + 1.8) * step, 1.05 * top), xlabel=drawing.literal(_axis_label(record, j)))
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= 1.05 * top and curve is not None])
-    return drawing.finish(ax, empty=not line.intervals, title=title(record))
+    caption = "" if beside.details else undecided_caption([(record, j)])
+    return drawing.finish(ax, empty=not line.intervals, title=title(record), caption=caption)
 
 
-def plot_plane(
-    record: Record, i: int, j: int, confidence: Record | None, overlay: Overlay, ax: "Axes | None"
-) -> "Axes":
+def plot_plane(record: Record, i: int, j: int, beside: Beside, ax: "Axes | None") -> "Axes":
     """Two coefficients: the region, inside its confidence set and under the outlines of other sets."""
     space = record.bracket.space
-    rows = [(number, label, other) for number, (label, other) in enumerate(overlay)]
-    rows += [(-1, confidence.facts.legend, confidence)] if confidence else []
-    window = np.array([line_window(k, record, [other for _, _, other in rows]) for k in (i, j)])
+    rows = [(number, label, other) for number, (label, other) in enumerate(beside.overlay)]
+    if beside.confidence:
+        rows.append((-1, beside.confidence.facts.legend, beside.confidence))
+    window = np.array([line_window(k, record, beside.records, beside.values(space.names[k]), 0.12) for k in (i, j)])
     ax = drawing.axes(ax, height=4.8)
     for number, label, other in rows:
         first, second = (other.bracket.space.resolve_one(space.names[k]) for k in (i, j))
         PlaneProjection.of(other, first, second, window).draw(ax, number, label)
-    PlaneProjection.of(record, i, j, window).plot(ax)
+    for number, estimate in enumerate(beside.estimates):
+        if (across := estimate.get(space.names[i])) and (up := estimate.get(space.names[j])):
+            drawing.estimate(ax, across, up.value, estimate.label, number, up)
+    _zero_line(ax, record, i)
+    if j not in space.divisor_columns:
+        ax.axhline(0, **drawing.ZERO)
+    PlaneProjection.of(record, i, j, window).plot(ax, details=beside.details)
     ax.set_title(drawing.literal(title(record)), fontsize=11)
     return ax
 
 
-def plot_rows(rows: list[Row], ax: "Axes | None", xlabel: str, heading: str) -> "Axes":
-    """One bar a row."""
-    ax = drawing.axes(ax, height=1.9 + 0.42 * len(rows))
+def plot_rows(rows: list[Row], beside: Beside, ax: "Axes | None", xlabel: str, heading: str) -> "Axes":
+    """One bar a row, on one axis."""
+    (_, first, column, _) = rows[0]
+    name = first.bracket.space.names[column]
+    ax = drawing.axes(ax, height=1.9 + 0.42 * (len(rows) + len(beside.points(name))))
+    draw_rows(ax, rows, beside.points(name), beside.details)
+    ax.set_xlabel(drawing.literal(xlabel))
+    caption = "" if beside.details else undecided_caption((record, j) for _, record, j, _ in rows)
+    return drawing.finish(ax, title=heading, caption=caption)
+
+
+def plot_panels(panels: dict[str, list[Row]], beside: Beside, ax: "Axes | None", heading: str) -> "Axes":
+    """An axis for each coefficient, one above another. They are inset in the Axes that is returned."""
+    counts = [len(rows) + 0.6 * len(beside.points(name)) + 0.5 for name, rows in panels.items()]
+    gap, height = 1.3, 0.26  # in rows, for the ticks under each axis; and inches a row
+    total = sum(counts) + gap * len(counts)
+    host = drawing.axes(ax, height=1.3 + height * total)
+    top = 1.0
+    for (name, rows), count in zip(panels.items(), counts, strict=True):
+        panel = host.inset_axes((0, top - count / total, 1, count / total))
+        top -= (count + gap) / total
+        draw_rows(panel, rows, beside.points(name), beside.details, label_points=False)
+        panel.set_ylabel(drawing.literal(name), rotation=0, ha="right", va="center", labelpad=8)
+        panel.spines[["top", "right", "left"]].set_visible(False)
+        panel.tick_params(left=False, labelsize=8)
+    host.set(xticks=[], yticks=[], frame_on=False)
+    shown = [(record, j) for rows in panels.values() for _, record, j, _ in rows]
+    caption = "" if beside.details or not shown else undecided_caption(shown)
+    return drawing.finish(host, title=heading, caption=caption, legend_gap=0.0)
+
+
+def draw_rows(
+    ax: "Axes", rows: list[Row], points: list[tuple[int, str, Point]], details: bool, label_points: bool = True
+) -> None:
     shown = [other.ends.iloc[j, :4] for _, record, j, confidence in rows for other in (record, confidence) if other]
-    ax.set_xlim(
-        drawing.window([end for ends in shown for end in ends], rows[0][1].bracket.space.units[rows[0][2]], 0.08)
-    )
+    ends = [end for part in [*shown, *(point for _, _, point in points)] for end in part]
+    is_slope = any(j not in record.bracket.space.divisor_columns for _, record, j, _ in rows) or not rows
+    unit = rows[0][1].bracket.space.units[rows[0][2]] if rows else 1.0
+    low, high = drawing.window([*ends, 0.0 if is_slope else 1.0], unit, 0.08)
+    ax.set_xlim(low if is_slope else max(low, 0.0), high)
     names = {record.facts.set_name for _, record, _, _ in rows}
     for y, (_, record, j, confidence) in enumerate(rows):
         if confidence:
-            drawing.spans(
-                ax, LineProjection.of(confidence, j).intervals, y, 0.3, confidence.facts.legend, drawing.CONFIDENCE
-            )
+            parts = LineProjection.of(confidence, j).intervals
+            drawing.spans(ax, parts, y, 0.36, confidence.facts.legend, drawing.CONFIDENCE)
         line = LineProjection.of(record, j)
-        drawing.bar(ax, line.inside, line.undecided, y, line.label if len(names) == 1 else "Set")
+        line.draw(ax, y, 0.2, details, label=None if len(names) == 1 else "Set")
         if not line.intervals:
             ax.text(float(np.mean(ax.get_xlim())), y, "empty", ha="center", va="center", zorder=6)
-    ax.set_yticks(range(len(rows)), [drawing.literal(label) for label, _, _, _ in rows])
-    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=drawing.literal(xlabel))
-    return drawing.finish(ax, title=heading)
+    spacing = 1.0 if label_points else 0.6
+    heights = [len(rows) - 1 + spacing * position + (1 - spacing) / 2 for position in range(1, len(points) + 1)]
+    for height, (number, label, point) in zip(heights, points, strict=True):
+        drawing.estimate(ax, point, height, label, number)
+    if is_slope:
+        ax.axvline(0, **drawing.ZERO)
+    labels = [label for label, _, _, _ in rows] + ([label for _, label, _ in points] if label_points else [])
+    ax.set_yticks(range(len(labels)), [drawing.literal(label) for label in labels])
+    ax.set_ylim(max(heights, default=len(rows) - 1) + 0.6, -0.6)
 
 
-def plot_band(
-    quantiles: list[float], records: list[Record], confidences: list[Record], j: int, ax: "Axes | None"
-) -> "Axes":
-    """The bounds on one coefficient across quantiles."""
-    ax, space = drawing.axes(ax), records[0].bracket.space
-    low, high = line_window(j, records[0], records[1:] + confidences)
-    names = {record.facts.set_name for record in records}
-    solid = {"facecolor": drawing.FILL, "edgecolor": drawing.INK, "linewidth": 1.0}
-    layers = [(confidences, 0, _legend(confidences), drawing.CONFIDENCE)] if confidences else []
-    if any("undecided" in record.ends.iloc[j, 4:].tolist() for record in records):
-        layers += [(records, 0, "Undecided", drawing.UNDECIDED), (records, 2, "Attained range", solid)]
-    else:
-        layers.append((records, 0, names.pop() if len(names) == 1 else "Set", solid))
-    for shown, column, label, style in layers:
-        ends = np.array([record.ends.iloc[j, column : column + 2] for record in shown], dtype=float)
-        lower, upper = np.clip(ends, 2 * low - high, 2 * high - low).T
-        ax.fill_between(quantiles, lower, upper, label=label, **style)
-        ax.plot(np.tile(quantiles, 2), np.r_[lower, upper], "o", color=style["edgecolor"], markersize=3.5)
-    for q, record in zip(quantiles, records, strict=True):
-        if not record.bracket.outer:
-            ax.text(q, (low + high) / 2, "empty", ha="center", va="center", rotation=90)
-    ax.axhline(0, color="#555555", linewidth=0.6)
-    ax.set(ylim=(low, high), xlabel="Quantile", ylabel=drawing.literal(f"Coefficient on {space.names[j]}"))
-    return drawing.finish(ax, title=records[0].facts.outcome)
+def _zero_line(ax: "Axes", record: Record, j: int) -> None:
+    if j not in record.bracket.space.divisor_columns:
+        ax.axvline(0, **drawing.ZERO)
 
 
-def _legend(confidences: list[Record]) -> str:
-    """One label for a band, which owns up if any of its searches was cut short."""
-    return max(confidences, key=lambda record: record.facts.is_cut_short).facts.legend
+def _axis_label(record: Record, j: int) -> str:
+    space = record.bracket.space
+    return space.names[j] if space.blocks else f"Coefficient on {space.names[j]}"

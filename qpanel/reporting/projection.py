@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
-from qpanel._typing import Floats
+from qpanel import arguments
+from qpanel._typing import Bools, Floats
 from qpanel.records import Record
 from qpanel.reporting import drawing
 from qpanel.sets import intervals
@@ -18,6 +19,10 @@ from qpanel.wording import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MUCH_UNDECIDED = 0.05  # of a width or an area; less could hardly be seen
+_NEARLY_CONVEX = 0.03  # of the area; a hull that adds no more hides nothing that a reader would use
+_NOTCH = 0.025  # half the width of one, as a share of the figure's side
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,7 @@ class LineProjection:
     intervals: list[Interval]
     inside: list[Interval]
     undecided: list[Interval]
+    is_loading: bool = False
 
     @classmethod
     def of(cls, record: Record, j: int) -> "LineProjection":
@@ -42,17 +48,48 @@ class LineProjection:
         outer, inner, undecided = (
             [(in_units(low, unit), in_units(high, unit)) for low, high in part] for part in parts
         )
-        return cls(space.names[j], record.facts.set_name, outer, inner, undecided)
+        return cls(space.names[j], record.facts.set_name, outer, inner, undecided, j in space.divisor_columns)
 
     @property
     def ends(self) -> list[float]:
         return [end for interval in self.intervals for end in interval]
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the intervals, and return the Axes."""
+    def __contains__(self, value: object) -> bool:
+        """Whether the value is not excluded."""
+        number = arguments.number(value, f"A value of {self.name}")
+        return any(low <= number <= high for low, high in self.intervals)
+
+    def draw(self, ax: "Axes", y: float, half: float, details: bool, label: str | None = None) -> None:
+        """Add a bar at height `y`."""
+        if details:
+            return drawing.bar(ax, self.inside, self.undecided, y, label or self.label, half)
+        proved, whole = (sum(high - low for low, high in parts) for parts in (self.inside, self.intervals))
+        is_rough = bool(self.undecided) and not proved >= (1 - MUCH_UNDECIDED) * whole
+        return drawing.spans(
+            ax, self.intervals, y, half, "Not excluded" if is_rough else label or self.label, drawing.BAR
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, details: bool = False) -> "Axes":
+        """Draw the intervals.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw into.
+        details
+            Whether to part what is proved from what is undecided.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         ax = drawing.axes(ax, height=1.8)
-        ax.set_xlim(drawing.window(self.ends))
-        drawing.bar(ax, self.inside, self.undecided, 0.0, self.label)
+        ax.set_xlim(drawing.window([*self.ends, 0.0], margin=0.0 if self.is_loading else 0.15))
+        self.draw(ax, 0.0, 0.18, arguments.flag(details, "details"))
+        if self.is_loading:
+            ax.set_xlim(right=1.1 * ax.get_xlim()[1])
+        else:
+            ax.axvline(0, **drawing.ZERO)
         ax.set(yticks=[], ylim=(-1, 1), xlabel=drawing.literal(self.name))
         return drawing.finish(ax, empty=not self.intervals)
 
@@ -76,6 +113,7 @@ class PlaneProjection:
     is_bounded: bool
     _outer: Any
     _inner: Any
+    _is_open: Bools  # (coefficients, lower and upper)
 
     @classmethod
     def of(cls, record: Record, i: int, j: int, window: Floats | None = None) -> "PlaneProjection":
@@ -86,6 +124,7 @@ class PlaneProjection:
             window = np.array(
                 [drawing.window([*pair, *seen], unit) for pair, seen, unit in zip(ends, attained, units, strict=True)]
             )
+            window[np.isin([i, j], space.divisor_columns)] = window[np.isin([i, j], space.divisor_columns)].clip(min=0)
         across, up = space.coordinate(i), space.coordinate(j)
         clip = Polyhedron.whole(space.dimension)
         if np.isinf(ends).any():
@@ -97,9 +136,8 @@ class PlaneProjection:
             ).reshape(-1, 2)
 
         outer, inner = (shapely.transform(shape, scale) for shape in bracket.shapes(across, up, clip))
-        return cls(
-            (space.names[i], space.names[j]), record.facts.set_name, window, not np.isinf(ends).any(), outer, inner
-        )
+        names, is_open = (space.names[i], space.names[j]), np.isinf(ends)
+        return cls(names, record.facts.set_name, window, not is_open.any(), outer, inner, is_open)
 
     @property
     def polygons(self) -> list[Floats]:
@@ -125,24 +163,59 @@ class PlaneProjection:
         """The area that is proved to be in the set; for an unbounded one, within `window`."""
         return float(self._inner.area)
 
-    def draw(self, ax: "Axes", outline: int | None = None, label: str | None = None) -> None:
-        """Add the projection to `ax`: filled, or as the `outline`-th style of outline."""
-        if outline is None:
-            drawing.region(ax, self._inner, self._outer, label or self.label)
-        else:
-            drawing.outline(ax, self._outer, label or self.label, outline)
+    def draw(self, ax: "Axes", outline: int, label: str) -> None:
+        """Add the projection to `ax` as the `outline`-th style of outline; -1 is that of a confidence set."""
+        drawing.outline(ax, self._smooth, label, outline)
+        drawing.arrows(ax, self._outer, self.window, self._is_open, "#555555")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the region, and return the Axes."""
-        ax = drawing.axes(ax)
-        self.draw(ax)
+    def plot(self, ax: "Axes | None" = None, *, details: bool = False) -> "Axes":
+        """Draw the region.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw into.
+        details
+            Whether to part what is proved from what is undecided.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax, caption = drawing.axes(ax), ""
+        if arguments.flag(details, "details"):
+            drawing.region(ax, self._inner, self._outer, self.label)
+        else:
+            undecided = 1 - self._inner.area / self._outer.area if self._outer.area else 0.0
+            if undecided > MUCH_UNDECIDED:
+                caption = f"{undecided:.0%} of this area is undecided: the set may be smaller."
+            drawing.shapes(ax, self._smooth, "Not excluded" if caption else self.label, drawing.REGION, 3)
+        drawing.arrows(ax, self._outer, self.window, self._is_open, drawing.INK)
         ax.set(
             xlim=self.window[0],
             ylim=self.window[1],
             xlabel=drawing.literal(self.names[0]),
             ylabel=drawing.literal(self.names[1]),
         )
-        return drawing.finish(ax, empty=not self.polygons)
+        return drawing.finish(ax, empty=not self.polygons, caption=caption)
+
+    @property
+    def _smooth(self) -> Any:
+        """A shape that holds the outer set, without the teeth and specks that undecided pieces leave.
+
+        Notches narrower than a twentieth of the figure are filled. A set that is all decided keeps its own.
+        """
+        if self._outer.area <= self._inner.area * (1 + 1e-6) or not self._outer.area:
+            return self._outer
+        corner, size = self.window[:, 0], np.ptp(self.window, axis=1)
+        square = shapely.transform(shapely.union_all(self._outer.geoms), lambda points: (points - corner) / size)
+        hull = square.convex_hull
+        if hull.area - square.area <= _NEARLY_CONVEX * hull.area:
+            closed = hull
+        else:
+            closed = square.buffer(_NOTCH).buffer(-_NOTCH).union(square).intersection(hull)
+        parts = shapely.get_parts(shapely.transform(closed, lambda points: corner + points * size))
+        return shapely.GeometryCollection([part for part in parts if part.area > 0])
 
     def _area(self, shape: Any) -> float:
         return float(f"{shape.area:.10g}") if self.is_bounded or not shape.area else math.inf

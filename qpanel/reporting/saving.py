@@ -113,10 +113,10 @@ def read(path: Path) -> Saved:
 
 
 def _migrate_from_version_1(body: dict[str, Any]) -> None:
-    """Version 2 adds the clusters and the flag of a widened set, and calls a space's `gauges` its `divisors`."""
+    """Version 2 adds clusters, `max_correlation` and `overlaps`, and calls a space's `gauges` its `divisors`."""
     for record in (body["set"], body["confidence"]):
         if isinstance(record, dict) and isinstance(record.get("facts"), dict):
-            record["facts"].update(cluster="", n_clusters=None)
+            record["facts"].update(cluster="", n_clusters=None, max_correlation=1.0)
             record["overlaps"] = False
             if isinstance(record.get("space"), dict):
                 record["space"]["divisors"] = record["space"].pop("gauges", None)

@@ -68,6 +68,7 @@ class Stack:
     periods: Ints  # for each coordinate, its column in the cell's rows
     scale: Scale
     slack: float = 0.0  # the cell's own, if it is small
+    straddle: float = 0.0  # `(1 - max_correlation) q (1 - q)`; see `Law`
     centred: bool = True  # whether regressors are centred within the unit
 
     def allowed(self, slack: float) -> float:

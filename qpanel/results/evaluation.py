@@ -13,6 +13,7 @@ from qpanel.criteria.histogram import BinCheck
 from qpanel.criteria.screens import misfits
 from qpanel.fitting.certificate import Certificate, certify, screen_proof
 from qpanel.fitting.linear_certificate import ALL_UNITS, LinearCertificate, certify_shortfall
+from qpanel.fitting.pair_certificate import PairCertificate, certify_pairs
 from qpanel.fitting.stages import CASCADE
 from qpanel.fitting.target import Target
 from qpanel.programs.closed_form import PRICE_TOLERANCE
@@ -92,11 +93,13 @@ class Evaluation:
         )
 
     @cached_property
-    def certificate(self) -> Certificate | LinearCertificate | None:
+    def certificate(self) -> Certificate | LinearCertificate | PairCertificate | None:
         """The evidence. There is none for a criterion without programs that passes, or for a user's own."""
         target, point, problem = self._target, self._point, self._target.problem
         for inequalities in target.inequalities:
-            if inequalities.misfit(point):
+            if inequalities.misfit_by_pairs(point):
+                return certify_pairs(inequalities, inequalities.slopes(point))
+            if inequalities.misfit_by_rows(point):
                 slopes = inequalities.slopes(point) * inequalities.design.coefficient_units
                 return certify_shortfall(inequalities, slopes)
         if problem is None:

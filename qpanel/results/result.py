@@ -16,11 +16,13 @@ from qpanel.fitting import stages
 from qpanel.fitting.follow_ups import DEFAULT_ALPHA, FollowUps
 from qpanel.fitting.profiles import Profiler
 from qpanel.inference.procedures import SpecificationTest
-from qpanel.records import END_COLUMNS, Record
-from qpanel.reporting import plots, saving
+from qpanel.records import END_COLUMNS, Record, Row
+from qpanel.reporting import drawing, plots, saving
 from qpanel.reporting.comparison import LoadingComparison
+from qpanel.reporting.estimates import read_estimates
+from qpanel.reporting.layout import Summary
 from qpanel.reporting.projection import LineProjection, PlaneProjection, format_intervals
-from qpanel.reporting.summary import Summary, summarise
+from qpanel.reporting.summary import summarise
 from qpanel.sets import measures
 from qpanel.sets.space import Coefficients, in_units
 
@@ -104,9 +106,25 @@ class SetResult:
         row = [in_units(end, unit) for end in ends]
         return pd.DataFrame([row], pd.Index([self._space.describe(c)], name="coefficient"), END_COLUMNS)
 
-    def tidy(self) -> pd.DataFrame:
-        """One row a coefficient. Each end's status is finite, unbounded, region, undecided, empty or sampled."""
-        return self._record.ends.assign(time_effect=self._space.is_time_effect).reset_index()
+    def tidy(self, *, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """One row a coefficient, with its bounds and their statuses.
+
+        Parameters
+        ----------
+        conf_int
+            Whether to add a sample's interval, as `conf_lower` and `conf_upper`.
+        alpha
+            One less the interval's level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            An end's status is finite, unbounded, region, undecided, empty or sampled.
+        """
+        table = self._record.ends.assign(time_effect=self._space.is_time_effect)
+        if (confidence := self._follow_ups.beside(conf_int, alpha)) is not None:
+            table = table.assign(conf_lower=confidence.ends["lower"], conf_upper=confidence.ends["upper"])
+        return table.reset_index()
 
     def project(self, *names: str) -> Any:
         """The projection on one coefficient (`.intervals`) or on two (`.polygons`, `.area`)."""
@@ -187,14 +205,47 @@ class SetResult:
         overlay: "SetResult | Sequence[SetResult] | Mapping[str, SetResult]" = (),
         conf_int: bool = True,
         alpha: float = 0.05,
+        estimates: Mapping[str, Any] | None = None,
+        details: bool = False,
     ) -> "Axes":
-        """Draw one coefficient with its profile, or the region of two, and return the Axes.
+        """Draw one coefficient with its profile, the region of two, or several on an axis each.
 
-        With no name it draws the regressors' coefficients. `overlay` adds the outlines of other results. A sample's
-        confidence set has the level `1 - alpha`.
+        Parameters
+        ----------
+        *names
+            The coefficients. By default, those of the regressors.
+        ax
+            The Axes to draw into.
+        overlay
+            Other results, or a dict of them by label, to draw as outlines.
+        conf_int, alpha
+            Whether to draw a sample's confidence set, and one less its level.
+        estimates
+            Point estimates by label: numbers, Series, or results from statsmodels, linearmodels or pyfixest.
+        details
+            Whether to part what is proved from what the search left undecided.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With three or more coefficients, theirs are its `child_axes`.
         """
+        columns = self._columns(names, most=math.inf)
+        others = _labelled(overlay)
+        is_plain = not self._space.blocks and len(self._space.main) > 2 and not others
+        columns = columns or (self._space.main if is_plain else self._space.featured)
+        shown = [self._space.names[j] for j in columns]
+        for label, other in others:
+            for name in (name for name in shown if name not in other.bracket.space.names):
+                raise InputError(f"The overlay {label!r} has no coefficient {name!r}. Draw one that both have.")
         with self._follow_ups.running():
-            return self._draw(self._columns(names), ax, overlay, conf_int, alpha)
+            beside = plots.Beside(
+                overlay=others,
+                estimates=read_estimates(estimates, shown, alpha),
+                details=arguments.flag(details, "details"),
+                confidence=self._follow_ups.beside(conf_int, alpha),
+            )
+            return self._draw(columns, beside, ax, is_default=bool(conf_int) and alpha == DEFAULT_ALPHA)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads."""
@@ -208,45 +259,42 @@ class SetResult:
         extent = "empty" if self.is_empty else ", ".join(parts)
         return f"<SetResult ({self._record.facts.set_name.lower()}, {self.status}): {extent}>"
 
-    def _columns(self, names: tuple[str, ...]) -> list[int]:
+    def _columns(self, names: tuple[str, ...], most: float = 2) -> list[int]:
         columns = [j for name in names for j in self._space.resolve(name)]
-        if len(columns) > 2 or len(set(columns)) < len(columns):
+        if len(columns) > most or len(set(columns)) < len(columns):
             raise InputError(
                 f"Name one coefficient or two different ones, not {[self._space.names[j] for j in columns]}."
             )
         return columns
 
-    def _draw(self, columns: list[int], ax: "Axes | None", overlay: Any, conf_int: bool, alpha: float) -> "Axes":
-        outlines, confidence = (
-            self._outlines(overlay, columns or self._space.featured),
-            self._follow_ups.beside(conf_int, alpha),
-        )
-        if not columns and len(self._space.main) > 2 and not self._space.blocks and not outlines:
-            rows = [(self._space.names[j], self._record, j, confidence) for j in self._space.main]
-            return plots.plot_rows(rows, ax, "Coefficient", plots.title(self._record))
-        columns = columns or self._space.featured
+    def _draw(self, columns: list[int], beside: plots.Beside, ax: "Axes | None", *, is_default: bool) -> "Axes":
+        record, names = self._record, self._space.names
+        if len(columns) > 2:
+            panels: dict[str, list[Row]] = {names[j]: [("", record, j, beside.confidence)] for j in columns}
+            for label, other in beside.overlay:
+                for name, rows in panels.items():
+                    rows.append((label, other, other.bracket.space.resolve_one(name), None))
+            return plots.plot_panels(panels, beside, ax, plots.title(record))
         if len(columns) == 2:
-            return plots.plot_plane(self._record, columns[0], columns[1], confidence, outlines, ax)
-        j = columns[0]
-        window = self._follow_ups.window(j, confidence, [record for _, record in outlines])
-        is_default = not outlines and bool(conf_int) and alpha == DEFAULT_ALPHA
-        curve = self._follow_ups.curve(j, window, is_default=is_default)
-        return plots.plot_line(self._record, j, window, curve, confidence, outlines, ax)
+            return plots.plot_plane(record, columns[0], columns[1], beside, ax)
+        (j,), others = columns, [other for _, other in beside.overlay]
+        low, high = self._follow_ups.window(j, beside.confidence, others)
+        marks = [value for value in beside.values(names[j]) if not math.isnan(value)]
+        if marks and not low < min(marks) <= max(marks) < high:
+            (low, high), is_default = drawing.window([low, high, *marks], margin=0.05), False
+        curve = self._follow_ups.curve(j, (low, high), is_default=is_default and not others)
+        return plots.plot_line(record, j, (low, high), curve, beside, ax)
 
-    def _outlines(self, overlay: Any, columns: list[int]) -> list[tuple[str, Record]]:
-        """The labelled records of `overlay`, each of which must have the coefficients that are drawn."""
-        others = [] if overlay is None else [overlay] if isinstance(overlay, SetResult) else overlay
-        if not isinstance(others, Iterable):
-            others = [others]
-        outlines = []
-        for label, other in others.items() if isinstance(others, Mapping) else ((None, other) for other in others):
-            if not isinstance(other, SetResult):
-                raise InputError(f"overlay takes results, or a dict of them by label, not {brief(other)}.")
-            label = other._record.facts.criterion if label is None else str(label)
-            for name in (self._space.names[j] for j in columns if self._space.names[j] not in other.param_names):
-                raise InputError(f"The overlay {label!r} has no coefficient {name!r}. Draw one that both have.")
-            outlines.append((label, other._record))
-        return outlines
+
+def _labelled(overlay: Any) -> list[tuple[str, Record]]:
+    """The records of an `overlay`, by their labels or else by their criteria."""
+    others = [] if overlay is None else overlay if isinstance(overlay, Iterable) else [overlay]
+    found = []
+    for label, other in others.items() if isinstance(others, Mapping) else ((None, other) for other in others):
+        if not isinstance(other, SetResult):
+            raise InputError(f"overlay takes results, or a dict of them by label, not {brief(other)}.")
+        found.append((other._record.facts.criterion if label is None else str(label), other._record))
+    return found
 
 
 def follow_ups_of(result: SetResult) -> FollowUps:

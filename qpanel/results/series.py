@@ -1,14 +1,17 @@
 """Results of one model across quantiles, resolutions or numbers of periods."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from qpanel import arguments
 from qpanel.errors import InputError
 from qpanel.records import Row
-from qpanel.reporting import plots
-from qpanel.reporting.summary import Summary, bounds_table
+from qpanel.reporting import bands, plots
+from qpanel.reporting.estimates import read_estimates
+from qpanel.reporting.layout import Summary
+from qpanel.reporting.summary import bounds_table
 from qpanel.results.result import SetResult, follow_ups_of
 
 if TYPE_CHECKING:
@@ -38,9 +41,34 @@ class ResultSeries(Mapping[Hashable, SetResult]):
     def __len__(self) -> int:
         return len(self._results)
 
-    def tidy(self) -> pd.DataFrame:
-        """One row for each result and coefficient."""
-        frames = {label: result.tidy() for label, result in self._results.items()}
+    def label_of(self, key: Hashable) -> str:
+        """How tables and figures name one result.
+
+        Parameters
+        ----------
+        key
+            The result's key.
+
+        Returns
+        -------
+        str
+        """
+        prefix = {"q": "q = ", "periods": "T = ", "max_correlation": "correlation at most "}.get(self._by, "")
+        return f"{prefix}{key:g}" if prefix and isinstance(key, float) else f"{prefix}{key}"
+
+    def tidy(self, *, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each result and coefficient.
+
+        Parameters
+        ----------
+        conf_int, alpha
+            Whether to add a sample's intervals, and one less their level.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        frames = {label: result.tidy(conf_int=conf_int, alpha=alpha) for label, result in self._results.items()}
         return pd.concat(frames, names=[self._by]).reset_index(level=0).reset_index(drop=True)
 
     def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05) -> Summary:
@@ -50,11 +78,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int, alpha)]
         table = bounds_table(rows)
         table.insert(0, "set", [result.kind for _ in names for result in self.values()])
-        notes = ["Each result's own summary lists its cells and settings."]
-        if first.facts.law != "population":
-            notes.insert(0, "Lower and upper describe this sample, and are not a confidence interval.")
-        if any(confidence.facts.is_cut_short for *_, confidence in rows if confidence):
-            notes.append("* The interval's search was cut short. It is valid, but may be wider than it need be.")
+        notes = [*self._notes_on(rows), "Each result's own summary lists its cells and settings."]
         if self._by == "periods" and first.facts.law != "population":
             notes.append("The cells change with the number of periods, so a sample's outer sets need not nest.")
         if self._by == "q":
@@ -67,28 +91,55 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         return Summary(f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}", header, table, notes)
 
     def plot(
-        self, name: str | None = None, *, ax: "Axes | None" = None, conf_int: bool | None = None, alpha: float = 0.05
+        self,
+        name: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        conf_int: bool | None = None,
+        alpha: float = 0.05,
+        estimates: Mapping[str, Any] | None = None,
+        details: bool = False,
     ) -> "Axes":
-        """One coefficient, by default the first: a band across quantiles, and otherwise one bar a result."""
+        """Draw one coefficient: as a band across quantiles, and otherwise as one bar a result.
+
+        Parameters
+        ----------
+        name
+            The coefficient; by default the first.
+        ax, alpha, estimates, details
+            As for `SetResult.plot`.
+        conf_int
+            Whether to draw a sample's intervals. By default they are drawn across quantiles.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         first = follow_ups_of(next(iter(self.values()))).record
         space = first.bracket.space
-        j = space.featured[0] if name is None else space.resolve_one(name)
-        rows = self._rows(space.names[j], conf_int, alpha)
-        if self._by != "q" or len(rows) == 1:
-            return plots.plot_rows(rows, ax, f"Coefficient on {space.names[j]}", plots.title(first))
-        confidences = [confidence for _, _, _, confidence in rows if confidence]
-        return plots.plot_band(
-            [record.facts.quantiles[-1] for _, record, _, _ in rows], [row[1] for row in rows], confidences, j, ax
-        )
+        name = space.names[space.featured[0] if name is None else space.resolve_one(name)]
+        points, details = read_estimates(estimates, [name], alpha), arguments.flag(details, "details")
+        rows = self._rows(name, conf_int, alpha)
+        if self._by == "q" and len(rows) > 1:
+            return bands.plot_quantiles(rows, points, details, ax)
+        beside = plots.Beside(estimates=points, details=details)
+        return plots.plot_rows(rows, beside, ax, f"Coefficient on {name}", plots.title(first))
+
+    def _notes_on(self, rows: list[Row]) -> list[str]:
+        notes = []
+        if rows[0][1].facts.law != "population":
+            notes.append("Lower and upper describe this sample, and are not a confidence interval.")
+        if any(confidence.facts.is_cut_short for *_, confidence in rows if confidence):
+            notes.append("* The interval's search was cut short. It is valid, but may be wider than it need be.")
+        return notes
 
     def _rows(self, name: str, conf_int: bool | None, alpha: float) -> list[Row]:
-        wanted = self._by == "q" if conf_int is None else conf_int
-        prefix = {"q": "q = ", "periods": "T = "}.get(self._by, "")
+        wanted = self._by in ("q", "max_correlation") if conf_int is None else conf_int
         rows = []
         for label, result in self._results.items():
             behind = follow_ups_of(result)
             j = behind.record.bracket.space.resolve_one(name)
-            rows.append((f"{prefix}{label}", behind.record, j, behind.beside(wanted, alpha, as_one_step=True)))
+            rows.append((self.label_of(label), behind.record, j, behind.beside(wanted, alpha, as_one_step=True)))
         return rows
 
     def __repr__(self) -> str:

@@ -34,18 +34,22 @@ class Problem:
     tolerance: float
     sufficient: list[Screen] | None = None  # screens that imply everything above
     inequalities: tuple[Inequalities, ...] = ()
-    eased_rows: Polyhedron | None = None  # a confidence set's, in place of the inequalities' own
+    eased_rows: tuple[Polyhedron, Polyhedron] | None = None  # a confidence set's `_row_families`
     convex_bins: bool = False  # screens that vary with a coefficient only lend their convex relaxation to `cuts`
 
     @cached_property
-    def linear_rows(self) -> Polyhedron:
-        """The half-spaces of the inequalities."""
+    def _row_families(self) -> tuple[Polyhedron, Polyhedron]:
+        """The half-spaces of the inequalities, and those that a bound on serial dependence adds."""
         if self.eased_rows is not None:
             return self.eased_rows
-        rows = Polyhedron.whole(self.space.dimension)
+        rows = pair_rows = Polyhedron.whole(self.space.dimension)
         for part in self.inequalities:
-            rows &= part.rows(self.slack)
-        return rows
+            rows, pair_rows = rows & part.rows(self.slack), pair_rows & part.pair_rows(self.slack)
+        return rows, pair_rows
+
+    @cached_property
+    def linear_rows(self) -> Polyhedron:
+        return self._row_families[0] & self._row_families[1]
 
     @cached_property
     def varying(self) -> Ints:
@@ -62,10 +66,17 @@ class Problem:
         """The half-spaces that are known before any search. They do not depend on the domain."""
         if not self.relaxed.any():
             return self.linear_rows
-        fixed, binned = ([self.screens[i] for i in np.flatnonzero(chosen)] for chosen in (~self.relaxed, self.relaxed))
-        slabs = half_spaces(fixed, self.screen_slack[~self.relaxed], Box.at(np.zeros(self.space.dimension)))
-        start = self.linear_rows & slabs
-        return self.linear_rows & relaxed_rows(binned, self.screen_slack[self.relaxed], start, self.tolerance)
+        by_order = np.array([screen.by_order for screen in self.screens])
+
+        def chosen(mask: Bools) -> tuple[list[Screen], Floats]:
+            return [self.screens[i] for i in np.flatnonzero(mask)], self.screen_slack[mask]
+
+        # The ranges come from what holds under any dependence, so that the sets of different bounds nest.
+        origin = Box.at(np.zeros(self.space.dimension))
+        start = self._row_families[0] & half_spaces(*chosen(~self.relaxed & ~by_order), origin)
+        rows = relaxed_rows(*chosen(self.relaxed & ~by_order), start, self.tolerance)
+        ordered = relaxed_rows(*chosen(self.relaxed & by_order), start & rows, self.tolerance, rounds=1)
+        return self.linear_rows & rows & ordered
 
     @cached_property
     def start(self) -> Polyhedron:

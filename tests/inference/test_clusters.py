@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,7 +83,7 @@ def test_a_cells_size_counts_its_clusters():
         sample_model(table, "y ~ x", cluster=by).fit(criterion=qp.Pairwise()) for by in (None, "cluster")
     )
     assert np.ptp(ends(plain)) < 0.1 and np.ptp(ends(clustered)) > 1.9
-    assert "clusters, the bar is lowered" in notes(clustered)
+    assert re.search(r"1 eased for having under \d+ clusters", notes(clustered))
 
 
 def test_a_fold_never_parts_a_cluster():

@@ -53,7 +53,7 @@ def test_isolated_points_gaps_and_overlays_are_drawn():
     assert legend(ax) == ["Profile", "Sharp set", "Pairwise", "Crossing"]
     assert [list(line.get_xdata()) for line in ax.lines if line.get_marker() == "o"] == [[-3]]
     assert "{-3} U [-1, 0]" in " ".join(result.summary().notes)
-    assert "Undecided" in legend(quietly(model.fit, time_limit=0).plot())
+    assert "Undecided" in legend(quietly(model.fit, time_limit=0).plot(details=True))
 
 
 def test_a_segment_and_a_point_in_the_plane():

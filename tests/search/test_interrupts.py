@@ -81,8 +81,8 @@ def test_overlapping_threads_leave_the_warning_filters_alone():
 
 def test_the_summary_names_the_solver_that_did_the_work(monkeypatch):
     model, solve = case_model("a point and an interval"), cp.Problem.solve
-    assert dict(model.fit().summary().header)["Solver"] == "CLARABEL"
-    assert dict(model.fit(region={"x1": 9}).summary().header)["Solver"] == "closed form"
+    assert "Solver: CLARABEL." in " ".join(model.fit().summary().notes)
+    assert "Solver: closed form." in " ".join(model.fit(region={"x1": 9}).summary().notes)
 
     def without_clarabel(problem, solver, **options):
         if solver == "CLARABEL":
@@ -91,4 +91,4 @@ def test_the_summary_names_the_solver_that_did_the_work(monkeypatch):
 
     monkeypatch.setattr(cp.Problem, "solve", without_clarabel)
     summary = model.fit().summary()
-    assert dict(summary.header)["Solver"] == "HIGHS" and "1e-09 in HIGHS" in summary.notes[-1]
+    assert "Solver: HIGHS." in " ".join(summary.notes) and "1e-09 in HIGHS" in summary.notes[-1]

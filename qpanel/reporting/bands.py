@@ -1,0 +1,98 @@
+"""One coefficient's bounds as a band: across quantiles, or across bounds on serial dependence."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qpanel._typing import Floats
+from qpanel.records import Record, Row
+from qpanel.reporting import drawing, plots
+from qpanel.reporting.estimates import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_quantiles(rows: list[Row], estimates: list[Estimate], details: bool, ax: "Axes | None") -> "Axes":
+    ax = _bands([record.facts.quantiles[-1] for _, record, _, _ in rows], rows, 0.0, estimates, details, ax)
+    ax.set_xlabel("Quantile")
+    return drawing.finish(ax, title=rows[0][1].facts.outcome, caption=_caption(rows, details))
+
+
+def plot_sensitivity(
+    bounds: list[float],
+    rows: list[Row],
+    breakdowns: dict[str, float | None],
+    value: float,
+    estimates: list[Estimate],
+    details: bool,
+    ax: "Axes | None",
+) -> "Axes":
+    """`breakdowns` holds those of the set and of the interval, for `value`."""
+    ax = _bands(bounds, rows, value, estimates, details, ax)
+    for (name, bound), marker in zip(breakdowns.items(), "Ds", strict=True):
+        if bound is not None:
+            style: dict[str, Any] = {
+                "color": drawing.MARK,
+                "markerfacecolor": drawing.MARK if name == "set" else "white",
+            }
+            ax.plot(
+                [bound], [value], marker, zorder=7, clip_on=False, label=f"Breakdown of the {name}: {bound:g}", **style
+            )
+    facts = rows[0][1].facts
+    ax.set(xlabel="Assumed bound on the correlation of the errors' signs")
+    return drawing.finish(ax, title=f"{facts.outcome}, q = {facts.quantiles[0]:g}", caption=_caption(rows, details))
+
+
+def _bands(
+    across: list[float], rows: list[Row], value: float, estimates: list[Estimate], details: bool, ax: "Axes | None"
+) -> "Axes":
+    ax, j = drawing.axes(ax), rows[0][2]
+    records, confidences = [row[1] for row in rows], [row[3] for row in rows if row[3]]
+    name = records[0].bracket.space.names[j]
+    points = [(estimate.label, point) for estimate in estimates if (point := estimate.get(name))]
+    also = [value, *(end for _, point in points for end in point)]
+    ax.set_ylim(plots.line_window(j, records[0], records[1:] + confidences, also, margin=0.1))
+    if confidences:
+        label = max(confidences, key=lambda record: record.facts.is_cut_short).facts.legend
+        _band(ax, across, _ends(confidences, j, 0), label, drawing.CONFIDENCE)
+    labels = {plots.set_label(record, j) for record in records}
+    label = labels.pop() if len(labels) == 1 else "Set of the sample" if confidences else "Set"
+    if details and any("undecided" in record.ends.iloc[j, 4:].tolist() for record in records):
+        _band(ax, across, _ends(records, j, 0), "Undecided", drawing.UNDECIDED)
+        _band(ax, across, _ends(records, j, 2), "Attained range", drawing.REGION)
+    else:
+        _band(ax, across, _ends(records, j, 0), label, drawing.REGION)
+    for position, record in zip(across, records, strict=True):
+        if not record.bracket.outer:
+            ax.text(position, 0.04, "empty", ha="center", rotation=90, fontsize=8, transform=ax.get_xaxis_transform())
+    ax.axhline(value, **drawing.ZERO)
+    for number, (label, point) in enumerate(points):
+        tone = drawing.estimate_tone(number)
+        ax.axhline(point.value, color=tone, linewidth=1.4, zorder=5, label=drawing.literal(label))
+        for end in (point.lower, point.upper):
+            if np.isfinite(end):
+                ax.axhline(end, color=tone, linewidth=0.8, linestyle=":", zorder=5)
+    ax.set_ylabel(drawing.literal(f"Coefficient on {name}"))
+    return ax
+
+
+def _ends(records: list[Record], j: int, first_column: int) -> Floats:
+    return np.array([record.ends.iloc[j, first_column : first_column + 2] for record in records], dtype=float)
+
+
+def _band(ax: "Axes", across: list[float], ends: Floats, label: str, style: dict[str, Any]) -> None:
+    """An infinite end runs to the frame, where it gets an arrow."""
+    low, high = ax.get_ylim()
+    lower, upper = np.clip(ends, low, high).T
+    ax.fill_between(across, lower, upper, label=drawing.literal(label), **{**style, "linewidth": 0})
+    positions, colour = np.array(across), style["edgecolor"]
+    for side, edge, arrow in ((ends[:, 0], low, "v"), (ends[:, 1], high, "^")):
+        line = {"color": colour, "linewidth": 1.0, "linestyle": style.get("linestyle", "-")}
+        ax.plot(across, np.where(np.isfinite(side), side, np.nan), marker="o", markersize=2.5, **line)
+        open_at = positions[np.isinf(side)]
+        ax.plot(open_at, np.full(len(open_at), edge), arrow, color=colour, markersize=8, clip_on=False, zorder=6)
+
+
+def _caption(rows: list[Row], details: bool) -> str:
+    return "" if details else plots.undecided_caption([(record, j) for _, record, j, _ in rows])

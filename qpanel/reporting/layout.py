@@ -1,0 +1,143 @@
+"""One summary, in three renderings."""
+
+import html
+import math
+import re
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from qpanel.reporting import latex
+
+_WIDTH = 78
+_LONGEST_HALF = 48  # characters of a header entry; a longer one overruns its column, and does not widen the table
+_WIDEST_GAP = 8  # between columns
+_CODE = re.compile(r"\w\(\)|\w=|\w_\w")  # a note with these speaks to the analyst, and not to a paper's reader
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """A header, a table of text and some notes. It prints as text and shows as HTML in Jupyter."""
+
+    title: str
+    header: list[tuple[str, str]]
+    table: pd.DataFrame
+    notes: list[str]
+    n_technical: int = 0  # the last so many notes are set as one block
+    footnote: str | None = None  # for LaTeX; by default the header, and the notes that name no code
+
+    def as_text(self) -> str:
+        """The summary as plain text, 78 characters wide where the names allow.
+
+        Returns
+        -------
+        str
+        """
+        labelled = zip(self.table.index, self.table.to_numpy(), strict=True)
+        rows = [["", *self.table.columns], *([str(label), *row] for label, row in labelled)]
+        widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
+        needed = max((len(key) + len(value) + 2 for key, value in self.header), default=0)
+        width = max(_WIDTH, sum(widths) + 2 * len(widths) - 2, 2 * min(needed, _LONGEST_HALF) + 4)
+        gap = min((width - sum(widths)) // (len(widths) - 1), _WIDEST_GAP)
+        widths[0] = width - sum(widths[1:]) - gap * (len(widths) - 1)
+        body = []
+        for label, *cells in rows:
+            padded = (cell.rjust(size + gap) for cell, size in zip(cells, widths[1:], strict=True))
+            body.append(label.ljust(widths[0]) + "".join(padded))
+        lines = [self.title.center(width).rstrip(), "=" * width]
+        for pair in self._halves():
+            lines.append(
+                "    ".join(f"{key}: ".ljust((width - 4) // 2 - len(value)) + value for key, value in pair if key)
+            )
+        if self.header:
+            lines.append("=" * width)
+        lines += [body[0], "-" * width, *body[1:], "=" * width]
+        plain, technical = self._parts()
+        for note in plain:
+            lines += textwrap.wrap(note, width, initial_indent="- ", subsequent_indent="  ")
+        if technical:
+            lines += ["-" * width, *textwrap.wrap(technical, width)]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """The summary as Jupyter shows it.
+
+        Returns
+        -------
+        str
+        """
+        head = ""
+        for pair in self._halves():
+            cells = (
+                f'<th style="text-align: left">{html.escape(key)}</th><td>{html.escape(value)}</td>'
+                for key, value in pair
+            )
+            head += f"<tr>{''.join(cells)}</tr>"
+        plain, technical = self._parts()
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in plain)
+        below = f'<ul style="max-width: 48em">{notes}</ul>'
+        if technical:
+            below += f'<p style="max-width: 48em"><small>{html.escape(technical)}</small></p>'
+        return html_block(f"<p><strong>{html.escape(self.title)}</strong></p><table>{head}</table>", self.table, below)
+
+    def as_latex(self) -> str:
+        """A table for a paper, with a footnote for its readers. It needs the `booktabs` package.
+
+        Returns
+        -------
+        str
+        """
+        footnote = self.footnote
+        if footnote is None:
+            facts = [f"{key}: {value}." for key, value in self.header]
+            footnote = " ".join([*facts, *(note for note in self.notes if not _CODE.search(note))])
+        table = self.table
+        if "ends" in table and set(table["ends"]) <= {
+            "finite",
+            "unbounded",
+            "finite / unbounded",
+            "unbounded / finite",
+        }:
+            table = table.drop(columns="ends")  # the numbers say as much
+        return latex.table(table.rename(columns=str.capitalize), self.title, footnote)
+
+    def _parts(self) -> tuple[list[str], str]:
+        first_technical = len(self.notes) - self.n_technical
+        return self.notes[:first_technical], " ".join(self.notes[first_technical:])
+
+    def _halves(self) -> list[tuple[tuple[str, str], tuple[str, str]]]:
+        half = -(-len(self.header) // 2)
+        return list(zip(self.header[:half], [*self.header[half:], ("", "")], strict=False))
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def html_block(above: str, table: pd.DataFrame, below: str) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        body = table.rename_axis(index=None).to_html(border=0, escape=True)
+    # The classes stop Jupyter from typesetting a name with dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{above}{body}{below}</div>'
+
+
+def scale_of(values: list[float]) -> float:
+    """What decides the decimals of numbers that are shown together."""
+    return max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+
+
+def number(value: float, scale: float) -> str:
+    """A number with the decimals that three or four digits of `scale` need."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    if not 1e-4 <= scale < 1e7:
+        return f"{value:.3e}" if scale else "0"
+    digits = 3 if scale < 1 else 4
+    return f"{value:.{max(digits - 1 - math.floor(math.log10(scale)), 0)}f}"
+
+
+def interval(lower: float, upper: float, scale: float, brackets: str = "[]") -> str:
+    return "empty" if math.isnan(lower) else f"{brackets[0]}{number(lower, scale)}, {number(upper, scale)}{brackets[1]}"
