@@ -24,7 +24,7 @@ def why_sets_are_wide(design: Design) -> list[str]:
         if len(ranges):
             far = np.median(ranges[-_TELLING_UNITS:])
             moves.append(
-                f"{name} moves in {len(ranges):,} of {panel.n_units:,} units, the furthest by about {far:.3g}."
+                f"{name} moves in {len(ranges):,} of {panel.n_units:,} units, the furthest by about {_rounded(far)}."
             )
         else:
             moves.append(f"{name} moves in no unit.")
@@ -33,14 +33,19 @@ def why_sets_are_wide(design: Design) -> list[str]:
         "time effects add to that, and more units do not narrow it."
     )
     left = (
-        f"The residuals of {panel.outcome} have an interquartile range of {spread:.3g}, after a predicted effect that "
-        f"removed {max(prediction.spread_removed, 0):.0%} of their spread."
+        f"The residuals of {panel.outcome} have an interquartile range of {_rounded(spread)}, after a predicted "
+        f"effect that removed {max(prediction.spread_removed, 0):.0%} of their spread."
     )
     if passing < _MOSTLY_PASSING * spread:
         remedy = (
-            f"Changes between periods would give a spread of only {passing:.3g}, so the rest persists. Traits that "
-            "explain it (condition_on=), or a bound on serial dependence (max_correlation=), would narrow the sets."
+            f"Changes between periods would give a spread of only {_rounded(passing)}, so the rest persists. Traits "
+            "that explain it (condition_on=), or a bound on serial dependence (max_correlation=), would narrow sets."
         )
     else:
         remedy = "Little of that spread persists over time, so only larger moves or better controls would help much."
     return [rule, left, *moves[:_MOST_LISTED], remedy]
+
+
+def _rounded(value: float) -> str:
+    """Three significant digits, as 2,810 and not 2.81e+03."""
+    return f"{float(f'{value:.3g}'):,g}"

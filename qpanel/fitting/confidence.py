@@ -3,14 +3,12 @@
 from dataclasses import dataclass, replace
 from numbers import Integral
 
-import numpy as np
-
 from qpanel import arguments
 from qpanel.data.clusters import Clusters
 from qpanel.data.source import Groups
-from qpanel.errors import InputError, brief, warn
+from qpanel.errors import InputError, QPanelWarning, brief, ignoring, warn
 from qpanel.fitting import interval_notes, notes
-from qpanel.fitting.fit import Fit, facts_of, search_fit
+from qpanel.fitting.fit import Fit, facts_of, run_fit, search_fit
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.fitting.widening import reaches_further, widened
@@ -90,16 +88,19 @@ class Confidence:
 
     def _inference_on(self, target: Target, noise: Noise) -> Inference:
         problem, space = target.inference_problem(), target.formulation.space
-        reference = np.zeros(space.dimension)
-        if len(problem.varying):
-            reference = space.locate(self._fit.record.bracket.space.report(self._fit.reference))
+        if noise.reference is None and len(problem.varying):
+            fit = self._unrestricted_fit()
+            noise.reference = space.locate(fit.record.bracket.space.report(fit.reference))
         method, seed = self._procedure.method, self._procedure.seed
         return Inference(
-            problem,
-            target.formulation,
-            reference=reference,
-            method=method,
-            seed=seed,
-            seconds=self._fit.settings.seconds,
-            noise=noise,
+            problem, target.formulation, method=method, seed=seed, seconds=self._fit.settings.seconds, noise=noise
         )
+
+    def _unrestricted_fit(self) -> Fit:
+        """The fit with no bound on dependence. Noise is measured at its point, the same for every bound."""
+        fit = self._fit
+        if fit.request.max_correlation == 1:
+            return fit
+        request, settings = replace(fit.request, max_correlation=1.0), fit.settings.as_one_step()
+        with ignoring(QPanelWarning, ".*"):
+            return run_fit(request, request.rebound(fit.target), replace(settings, time_limit=settings.seconds / 4))

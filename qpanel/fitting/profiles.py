@@ -72,10 +72,12 @@ class Profiler:
         values = np.unique(np.r_[values, [end + side * nudge for end in edges[:8] for side in (-1, 0, 1)]])
         misfits = np.array([0.0 if self._is_inside(value) else math.nan for value in values])
         start = clock.work()
-        # Every fourth point comes first, so that a curve that runs out of time still spans the figure.
-        for position in sorted(np.flatnonzero(np.isnan(misfits)), key=lambda position: position % 4):
+        # From coarse to fine, so that a curve that runs out of time still spans the figure.
+        last = len(values) - 1
+        order = [0, last, *sorted(range(1, last), key=lambda position: -math.gcd(position, 32))]
+        for position in (position for position in order if np.isnan(misfits[position])):
             if clock.is_up() or clock.work() > start + _CURVE_WORK:
-                shown = ~np.isnan(misfits) | np.isin(np.arange(len(values)), [0, len(values) - 1])
+                shown = ~np.isnan(misfits) | np.isin(np.arange(len(values)), [0, last])
                 values, misfits = values[shown], misfits[shown]
                 break
             misfits[position] = self._misfit(values[position])

@@ -48,23 +48,16 @@ def check_alpha(alpha: float) -> None:
 class Noise:
     """What has been worked out about the cells' noise. It holds for every level and every bound on dependence."""
 
+    reference: Floats | None = None  # a point near the set, if some coefficients vary within a cell
     bootstrap: Bootstrap | None = None
     orders: OrderNoise | None = None
 
 
 class Inference:
-    """One method on one problem of screens and inequalities. `reference` is a point near its set."""
+    """One method on one problem of screens and inequalities."""
 
     def __init__(
-        self,
-        problem: Problem,
-        formulation: Formulation,
-        *,
-        reference: Floats,
-        method: str,
-        seed: int,
-        seconds: float,
-        noise: Noise,
+        self, problem: Problem, formulation: Formulation, *, method: str, seed: int, seconds: float, noise: Noise
     ) -> None:
         self._by_order = [screen for screen in problem.screens if screen.by_order]
         self._by_price = [screen for screen in problem.screens if not screen.by_order]
@@ -80,7 +73,8 @@ class Inference:
         self.problem = replace(problem, screens=self._by_price + self._by_order).with_slack(0.0)
         self.formulation, self.method = formulation, method
         self.students = [Student(part) for part in problem.inequalities if not part.is_spare]
-        self._reference, self._seed, self._noise = reference, seed, noise
+        self._reference = np.zeros(problem.space.dimension) if noise.reference is None else noise.reference
+        self._seed, self._noise = seed, noise
 
     @property
     def has_draws(self) -> bool:

@@ -90,8 +90,8 @@ def _band(ax: "Axes", across: list[float], ends: Floats, label: str, style: dict
     for side, edge, arrow in ((ends[:, 0], low, "v"), (ends[:, 1], high, "^")):
         line = {"color": colour, "linewidth": 1.0, "linestyle": style.get("linestyle", "-")}
         ax.plot(across, np.where(np.isfinite(side), side, np.nan), marker="o", markersize=2.5, **line)
-        open_at = positions[np.isinf(side)]
-        ax.plot(open_at, np.full(len(open_at), edge), arrow, color=colour, markersize=8, clip_on=False, zorder=6)
+        if len(open_at := positions[np.isinf(side)]):
+            ax.plot(open_at, np.full(len(open_at), edge), arrow, color=colour, markersize=8, clip_on=False, zorder=6)
 
 
 def _caption(rows: list[Row], details: bool) -> str:

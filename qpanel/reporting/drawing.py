@@ -24,6 +24,7 @@ CONFIDENCE: dict[str, Any] = {"facecolor": NOISE, "edgecolor": "#555555", "lines
 REGION: dict[str, Any] = {"facecolor": FILL, "edgecolor": INK, "linewidth": 1.0}
 BAR: dict[str, Any] = {"facecolor": INK, "edgecolor": INK, "linewidth": 0.6}
 ZERO: dict[str, Any] = {"color": "#222222", "linewidth": 0.7, "zorder": 4.5}
+TITLE: dict[str, Any] = {"fontsize": 11, "pad": 10}  # clear of arrows on the top edge
 MARK = "#000000"
 _ESTIMATE_TONES = ["#b5371f", "#2e7d4f", "#7a5195", "#b07400"]
 _ESTIMATE_MARKERS = "osD^"
@@ -159,7 +160,7 @@ def finish(ax: "Axes", empty: bool = False, title: str = "", caption: str = "", 
     if empty:
         ax.text(0.5, 0.55, "The set is empty", transform=ax.transAxes, ha="center", fontsize=12, zorder=8)
     if title:
-        ax.set_title(literal(title), fontsize=11)
+        ax.set_title(literal(title), **TITLE)
     entries: dict[str, Any] = {}
     parts: list[Any] = [ax, *ax.child_axes]
     for part in parts:

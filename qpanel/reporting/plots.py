@@ -126,7 +126,7 @@ def plot_plane(record: Record, i: int, j: int, beside: Beside, ax: "Axes | None"
     if j not in space.divisor_columns:
         ax.axhline(0, **drawing.ZERO)
     PlaneProjection.of(record, i, j, window).plot(ax, details=beside.details)
-    ax.set_title(drawing.literal(title(record)), fontsize=11)
+    ax.set_title(drawing.literal(title(record)), **drawing.TITLE)
     return ax
 
 

@@ -213,7 +213,9 @@ class PlaneProjection:
         if hull.area - square.area <= _NEARLY_CONVEX * hull.area:
             closed = hull
         else:
-            closed = square.buffer(_NOTCH).buffer(-_NOTCH).union(square).intersection(hull)
+            # Mitred, so that the set's own corners stay corners.
+            grown = square.simplify(_NOTCH / 10).buffer(_NOTCH, join_style="mitre")
+            closed = grown.buffer(-_NOTCH, join_style="mitre").union(square).intersection(hull)
         parts = shapely.get_parts(shapely.transform(closed, lambda points: corner + points * size))
         return shapely.GeometryCollection([part for part in parts if part.area > 0])
 

@@ -3,6 +3,7 @@
 import math
 import re
 
+import numpy as np
 import pandas as pd
 
 from qpanel.records import ACCURACY_NOTE, Conflict, Record, Row
@@ -114,6 +115,8 @@ def _findings(record: Record, shown: list[int]) -> list[str]:
         for name, row in ends.iterrows()
         if row.lower > 0 or row.upper < 0
     ]
+    if not np.isfinite(ends[["lower", "upper"]].to_numpy(dtype=float)).any():
+        return [f"{subject} out no value of any one slope."]
     if not signed:
         return [f"{subject} out values beyond these bounds, but sign no slope."]
     others = ", and sign no other slope" if len(signed) < len(slopes) else ""
@@ -133,6 +136,8 @@ def _on_the_ends(record: Record, shown: list[int]) -> list[str]:
 def _emptiness(conflict: Conflict, confidence: Record | None) -> list[str]:
     if confidence and conflict.within_pairs and confidence.bracket.proved:
         verdict = "is not empty, so noise can explain this; specification_test() gives the p-value"
+        if not np.isfinite(confidence.ends[["lower", "upper"]].to_numpy(dtype=float)).any():
+            verdict = "has no bounds, so these data cannot tell noise from a wrong model"
     elif confidence and not confidence.bracket.outer:
         verdict = "is empty too, so noise is unlikely to explain this"
     else:

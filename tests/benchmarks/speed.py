@@ -13,6 +13,8 @@ import qpanel as qp
 from tests import literal
 from tests.helpers import (
     KNOWN_ANSWERS,
+    WAGE_EQUATION,
+    airfare_model,
     case_model,
     controls_formula,
     controls_panel,
@@ -122,7 +124,8 @@ def one_cell_against_the_literal_dual():
         whole = timed(model.fit, 5)[0]
         reference = literal_dual(y - b * (np.arange(periods) == 1))
         rows.append(row(f"membership, 200 units, T = {periods}", seconds, peak, "one literal solve", reference))
-        rows += [row("whole interval, 200 units, T = 2", whole, peak, "one literal solve", reference)] * (periods == 2)
+        if periods == 2:
+            rows.append(row("whole interval, 200 units, T = 2", whole, peak, "one literal solve", reference))
     return rows
 
 
@@ -205,43 +208,68 @@ def bracketed(name, fit, coefficients):
 
 
 @case
-def sharp_three_periods():
+def search_three_periods():
     model = sample_model(normal_panel(0, 400, 3))
-    return bracketed(
-        "sharp, T = 3, 400 units, 50 s", lambda: model.fit(criterion=qp.FiniteDual(), time_limit=50), ["x"]
-    )
+    return bracketed("FiniteDual, T = 3, 400 units", lambda: model.fit(criterion=qp.FiniteDual(), time_limit=10), ["x"])
 
 
 @case
-def sharp_wage_panel():
-    return bracketed("wage panel, FiniteDual", lambda: wage_model().fit(criterion=qp.FiniteDual()), ["union"])
-
-
-@case
-def continuous_regressors():
-    data, rng = qp.datasets.load_airfare(), np.random.default_rng(0)
-    airfare = qp.PanelQuantileModel.from_formula("lfare ~ concen + TimeEffects", data, "id", "year")
-    x, z, d = *rng.normal(size=(2, 5000, 4)), rng.integers(0, 2, (5000, 4))
-    table = long_table(y=x - z + d + rng.normal(size=(5000, 1)) + rng.normal(size=(5000, 4)), x=x, z=z, d=d)
+def search_wage_panel():
     return [
-        *bracketed("airfare, default fit", airfare.fit, ["concen"]),
-        *bracketed(
-            "1 continuous, T = 2, 4,000 units",
-            sample_model(normal_panel(0, 4000, 2, regressor="continuous")).fit,
-            ["x"],
-        ),
-        *bracketed(
-            "2 continuous, 1 dummy, T = 4, 5,000 units", sample_model(table, "y ~ x + z + d + TimeEffects").fit, "xzd"
-        ),
+        line
+        for criterion in (qp.FiniteDual(), qp.Histogram(), qp.Sieve())
+        for line in bracketed(
+            f"{criterion.describe()}, wage panel", lambda c=criterion: wage_model().fit(criterion=c), ["union"]
+        )
     ]
 
 
 @case
-def loading_model():
+def search_airfare():
+    return bracketed("Sieve, airfare", lambda: airfare_model().fit(criterion=qp.Sieve()), ["concen"])
+
+
+@case
+def search_loading_law():
     model = case_model("loading")
-    return bracketed(
-        "loading, 3 parameters", lambda: model.fit(0.75, criterion=qp.LoadingDual()), ["b0[x1]", "b1[x1]", "r"]
-    )
+    seconds, result = timed(lambda: model.fit(0.75, criterion=qp.LoadingDual()))
+    picture = result.project("b1", "r")
+    note = f"{result.status}, {1 - picture.area_inside / picture.area:.1%} of the (b1, r) picture undecided"
+    return [row("loading law", seconds, peak_megabytes(), note=note)]
+
+
+@case
+def continuous_regressors():
+    rng = np.random.default_rng(0)
+    x, z, d = *rng.normal(size=(2, 5000, 4)), rng.integers(0, 2, (5000, 4))
+    table = long_table(y=x - z + d + rng.normal(size=(5000, 1)) + rng.normal(size=(5000, 4)), x=x, z=z, d=d)
+    one, two = normal_panel(0, 4000, 2, regressor="continuous"), sample_model(table, "y ~ x + z + d + TimeEffects")
+    return [
+        *bracketed("1 continuous, T = 2, 4,000 units", sample_model(one).fit, ["x"]),
+        *bracketed("2 continuous, 1 dummy, T = 4, 5,000 units", two.fit, "xzd"),
+    ]
+
+
+@case
+def follow_ups():
+    model = wage_model(WAGE_EQUATION)
+    summary, result = timed(lambda: default_fit_and_summary(lambda: model))
+    result.plot()  # loads matplotlib
+    figure, curve = timed(lambda: result.plot("union"))[0], timed(lambda: model.sensitivity("union").tidy())[0]
+    return [
+        row(f"wage equation, {name}", seconds, peak_megabytes(), "fit and summary", summary)
+        for name, seconds in (("a profile figure", figure), ("a sensitivity curve with intervals", curve))
+    ]
+
+
+@case
+def time_limit():
+    model = sample_model(normal_panel(0, 100, 200))
+    fit, result = timed(lambda: model.fit(time_limit=2))
+    return [
+        row(f"100 units, T = 200, {name}", seconds, peak_megabytes(), "a limit of 2 s", 2)
+        for name, seconds in (("fit", fit), ("summary", timed(result.summary)[0]))
+    ]
 
 
 @case

@@ -49,7 +49,7 @@ def test_large_paths_are_sharp_and_small_ones_are_counted():
     table.loc[0, "x"] = 5
     result = sample_model(table).fit()
     assert result.kind == "outer"
-    assert "1 unit in no cell" in " ".join(result.summary().notes)
+    assert "1 unit only in Shortfall" in " ".join(result.summary().notes)
 
 
 def test_a_toy_table_uses_exact_paths_and_warns():
@@ -62,7 +62,7 @@ def test_a_toy_table_uses_exact_paths_and_warns():
 def test_the_least_size_is_lowered_to_move_a_coefficient():
     result = sample_model(normal_panel(0, 160, 2, 0.9)).fit(0.9)
     assert np.isfinite(ends(result)).all()
-    assert "lowered" in " ".join(result.summary(conf_int=False).notes)
+    assert "eased for having under" in " ".join(result.summary(conf_int=False).notes)
 
 
 def test_traits_and_own_cells_split_the_units():
