@@ -32,7 +32,7 @@ def table(frame: pd.DataFrame, caption: str, footnote: str, *, align: str = "r",
         lines.insert(lines.index(r"\midrule") + 1 + rule_before, r"\midrule")
     note = rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {escaped(footnote)}}}"
     return "\n".join(
-        [r"\begin{table}", r"\centering", rf"\caption{{{escaped(caption)}}}", *lines, note, r"\end{table}"]
+        [r"\begin{table}", r"\centering\small", rf"\caption{{{escaped(caption)}}}", *lines, note, r"\end{table}"]
     )
 
 

@@ -32,7 +32,8 @@ class SetColumn:
 class Comparison:
     """What `qpanel.compare` returns. It prints as text and shows as HTML in Jupyter."""
 
-    def __init__(self, columns: list[SetColumn | Estimate], names: list[str], alpha: float) -> None:
+    def __init__(self, columns: list[SetColumn | Estimate], names: dict[str, str], alpha: float) -> None:
+        """`names` maps each coefficient to the label of its row in the table."""
         self._columns, self._names, self._level = columns, names, f"{100 * (1 - alpha):g}%"
         self._sets = [column for column in columns if isinstance(column, SetColumn)]
         self._estimates = [column for column in columns if isinstance(column, Estimate)]
@@ -111,11 +112,11 @@ class Comparison:
     def _table(self) -> pd.DataFrame:
         labels: list[str] = []
         rows: list[tuple[str, ...]] = []
-        for name in self._names:
+        for name, label in self._names.items():
             found = [_numbers(column, name) for column in self._columns]
             scale = scale_of([row[key] for row in found if row for key in _TIDY_COLUMNS[2:] if key in row])
             cells = [_cells(column, row, scale) for column, row in zip(self._columns, found, strict=True)]
-            labels, rows = [*labels, name, ""], [*rows, *zip(*cells, strict=True)]
+            labels, rows = [*labels, label, ""], [*rows, *zip(*cells, strict=True)]
         described = pd.DataFrame([_described(column) for column in self._columns]).dropna(axis=1, how="all")
         if "Outcome" in described and described["Outcome"].nunique() == 1:
             described = described.drop(columns="Outcome")

@@ -14,7 +14,7 @@ from qpanel.results.series import ResultSeries
 
 def compare(
     results: Mapping[Any, Any] | Sequence[Any],
-    names: str | Sequence[str] | None = None,
+    names: str | Sequence[str] | Mapping[str, str] | None = None,
     *,
     conf_int: bool = True,
     alpha: float = 0.05,
@@ -27,7 +27,7 @@ def compare(
         A list, a dict by label, or a series of fits. Each entry is a `SetResult`, a series of them, a pandas Series of
         coefficients, or a fitted result from statsmodels, linearmodels or pyfixest.
     names
-        The coefficients to show. By default, the regressors of the sets.
+        The coefficients to show, or a dict from them to their labels. By default, the regressors of the sets.
     conf_int, alpha
         Whether to show a sample's intervals, and one less the level of all intervals.
 
@@ -55,11 +55,12 @@ def compare(
             columns.append(Estimate.of(label, entry, alpha))
     if not columns:
         raise InputError("results is empty. List at least one.")
-    shown = _names(columns, names)
+    shown = _names(columns, list(names) if isinstance(names, Mapping) else names)
     for column in columns:
         if isinstance(column, Estimate) and column.number is not None and len(shown) != 1:
             raise InputError(f"{column.label!r} is one number. Give a Series by coefficient, or name one in names=.")
-    return Comparison(columns, shown, alpha)
+    labels = map(str, names.values()) if isinstance(names, Mapping) else shown
+    return Comparison(columns, dict(zip(shown, labels, strict=False)), alpha)
 
 
 def _entries(results: Any) -> Iterator[tuple[str, Any]]:

@@ -58,6 +58,11 @@ def test_the_foot_of_the_table_describes_each_fit(panel, result):
     assert row_of(table, "Assumption")[-3:] == ["at", "most", "0.3"]
 
 
+def test_rows_take_a_papers_labels(result):
+    table = qp.compare([result], names={"x": "Treated"})
+    assert row_of(table, "Treated") == row_of(qp.compare([result]), "x") and "Treated &" in table.as_latex()
+
+
 def test_latex_is_for_the_readers_of_a_paper(panel):
     absorbed = quietly(lambda: sample_model(panel, "y ~ x + state + TimeEffects").fit())
     for latex in (qp.compare([absorbed]).as_latex("A & B"), absorbed.summary().as_latex()):
