@@ -65,7 +65,7 @@ class End:
         return node is None or (node.stuck and (self._stride < TUNING.least_stride or node.top(self.goal)[1] is None))
 
     def advance(self) -> None:
-        """Work on the furthest undecided part; every other time, try a point on the way to it instead."""
+        """Work on the furthest undecided part; if it is stuck, try a point on the way to it instead."""
         tree = self.tree
         node = highest(tree.open, self.goal)
         if node is None or self.gap == 0 or (not node.stuck and tree.prepare(node)):
@@ -79,39 +79,32 @@ class End:
             if vertex is None or reach > TUNING.furthest_window:
                 node.stuck = True
                 return
-        fresh = bool(tree.problem.checks) and tree.prober.known_failure(vertex) is None
-        self._steps += fresh
-        if node.stuck or (fresh and self._steps % 2):
+        # Where screens imply the checks, they say which points are worth a try, so every other step tries one.
+        is_guided = tree.implying is not None and tree.prober.known_failure(vertex) is None
+        self._steps += is_guided
+        if node.stuck or (is_guided and self._steps % 2):
             self._step_towards(vertex, node.piece)
         else:
             tree.resolve(node, vertex)
 
     def _step_towards(self, vertex: Floats, piece: Polyhedron) -> None:
+        """Try a point between what is attained and `vertex`; the stride grows if it fits, and halves if not."""
         tree = self.tree
         if not tree.proved or not tree.problem.checks:
+            start = tree.middle() if self._stride == TUNING.first_stride else piece.centre
             self._stride /= 2
-            start = tree.middle() if self._steps % 4 == 1 else piece.centre
             tree.attain(start, Polyhedron.whole(len(start)))
             return
-        start = tree.proved[0].centre
+        start, before = tree.proved[0].centre, self.attained
         low, high = self.goal(start), self.goal(vertex)
-        reached = (self.attained - low) / (high - low) if high > low else 1.0
+        reached = (before - low) / (high - low) if high > low else 1.0
         halfway = start + (1 + reached) / 2 * (vertex - start)
         if tree.implying is not None and tree.probe_beside_implying(halfway, self.goal.level_of(halfway)):
             self._stride *= TUNING.probe_decay
             return
-        for stride in self._stride / 2.0 ** np.arange(4):
-            point = start + (reached + stride * (1 - reached)) * (vertex - start)
-            if tree.prober.known_failure(point) is None:
-                before, level = self.attained, self.goal.level_of(point)
-                gained = tree.attain(point, level) and self.attained > before
-                self._stride = min(0.7, 1.5 * stride) if gained else stride / 2
-                break
-        else:
-            self._stride /= 2
-        node = highest(tree.open, self.goal)
-        if node is not None and not node.stuck:
-            self._stride = max(self._stride, 0.3)
+        point = start + (reached + self._stride * (1 - reached)) * (vertex - start)
+        gained = tree.attain(point, self.goal.level_of(point)) and self.attained > before
+        self._stride = min(TUNING.first_stride, 2 * self._stride) if gained else self._stride / 2
 
 
 class Range:

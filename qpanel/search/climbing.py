@@ -62,10 +62,11 @@ class Climb:
         assert tree.root is not None
         spread, divisors = tree.problem.checks[0].stack.scale.spread, tree.problem.space.divisor_columns
         reach = np.full(len(best), self.radius * spread)
-        reach[divisors] = min(self.radius / 3, 0.5) * best[divisors]
+        rate, most = TUNING.divisor_radius
+        reach[divisors] = min(rate * self.radius, most) * best[divisors]
         # The best point does fit, whatever a plane predicts.
         margin = TUNING.plane_margin / (1 + self.fineness)
-        bounds = np.maximum(planes.bounds - margin, planes.normals @ best + margin / 5)
+        bounds = np.maximum(planes.bounds - margin, planes.normals @ best + TUNING.best_margin * margin)
         near = tree.root & Polyhedron.between(np.eye(len(best)), best - reach, best + reach)
         allowed = (near & Polyhedron(planes.normals, bounds)).settled(tree.tolerance)
         top = None if allowed is None else self.goal.maximize(allowed)[1]

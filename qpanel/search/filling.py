@@ -92,16 +92,15 @@ def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, sha
                 pixels[piece] = shapely.contains_xy(shapely.MultiPoint(outline).convex_hull, x, y)
         return np.logical_or.reduce([np.zeros(x.shape, dtype=bool), *(pixels[piece] for piece in pieces)])
 
-    inner, seen, visits = covered([]), 0, np.zeros(x.shape)
+    inner, seen = covered([]), 0
     while True:
         inner, seen = inner | covered(tree.proved[seen:]), len(tree.proved)
         nodes = [node for node in tree.open if not node.stuck]
         undecided = covered([node.piece for node in nodes]) & ~inner
         if undecided.sum() <= share * inner.sum():
             return
-        depth = ndimage.distance_transform_edt(np.pad(undecided, 1))[1:-1, 1:-1] / (1 + visits / 8)
+        depth = ndimage.distance_transform_edt(np.pad(undecided, 1))[1:-1, 1:-1]
         pixel = np.unravel_index(depth.argmax(), x.shape)
-        visits[pixel] += 1
         holders = [node for node in nodes if pixels[node.piece][pixel]]
         if not _probe(tree, holders, across.within(x[pixel], x[pixel]) & up.within(y[pixel], y[pixel])):
             return
@@ -110,7 +109,7 @@ def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, sha
 
 def _probe(tree: Tree, nodes: list[Node], target: Polyhedron) -> bool:
     """Take one step in the node that has most room above a point of the projection."""
-    sections = [(node, (node.piece & target).settled(tree.tolerance)) for node in nodes[-12:]]
+    sections = [(node, (node.piece & target).settled(tree.tolerance)) for node in nodes[-TUNING.nodes_compared :]]
     found = [(node, section.centre) for node, section in sections if section]
     if not found:
         return False

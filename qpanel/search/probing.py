@@ -26,14 +26,6 @@ class Finding:
     check: int = -1
 
 
-@dataclass(frozen=True)
-class LastReach:
-    """How far one check's regions have lately reached, as a first guess for the next."""
-
-    inner: float = TUNING.first_reach
-    outer: float = 1.0  # per unit of misfit
-
-
 @dataclass(eq=False)
 class _Regions:
     """Polyhedra, stacked so that all are tried against a point at once."""
@@ -43,7 +35,7 @@ class _Regions:
     _starts: list[int] = field(default_factory=list)
 
     def add(self, region: Polyhedron) -> None:
-        padded = region.cut(np.zeros(region.dimension), 1e9)  # so that the whole space has a row too
+        padded = region.cut(np.zeros(region.dimension), TUNING.furthest_window)  # so that the whole space has a row too
         start = 0 if self._stacked is None else len(self._stacked.bounds)
         stacked = padded if self._stacked is None else self._stacked & padded
         self.items, self._starts, self._stacked = [*self.items, region], [*self._starts, start], stacked
@@ -62,9 +54,7 @@ class Prober:
     def __init__(self, checks: list[Check], tolerance: float, n_jobs: int) -> None:
         self.checks, self.tolerance, self.n_jobs = checks, tolerance, effective_n_jobs(n_jobs)
         self.known = {fits: [_Regions() for _ in checks] for fits in (True, False)}
-        self.last_reaches = [LastReach() for _ in checks]
         self.order = list(range(len(checks)))  # the latest to fail comes first
-        self.explored = 0
         self.solvers: set[str] = set()  # those that did some of the work
 
     @property
@@ -113,14 +103,13 @@ class Prober:
         # Results past the first failure are dropped, so that the number of workers changes nothing.
         for start in range(0, len(pending), self.n_jobs):
             batch = pending[start : start + self.n_jobs]
-            jobs = [(self.checks[check], point, self.last_reaches[check], effort) for check in batch]
+            jobs = [(self.checks[check], point, effort) for check in batch]
             outcomes = (
                 [_logged(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(_logged)(*job) for job in jobs)
             )
-            for check, (finding, last, names, work) in zip(batch, outcomes, strict=True):
+            for check, (finding, names, work) in zip(batch, outcomes, strict=True):
                 self.solvers |= names
                 clock.add_work(work)
-                self.explored, self.last_reaches[check] = self.explored + 1, last
                 if finding.fits is None and effort.wanted:
                     self.order = [check, *(other for other in self.order if other != check)]
                     return finding
@@ -141,68 +130,63 @@ class Prober:
         )
 
 
-def _logged(check: Check, point: Floats, last: LastReach, effort: Effort) -> tuple[Finding, LastReach, set[str], float]:
+def _logged(check: Check, point: Floats, effort: Effort) -> tuple[Finding, set[str], float]:
     """Also the solvers and the work, which count only if the finding is used."""
     before = clock.work()
     with solvers.recording() as names:
-        finding, last = explore(check, point, last, effort)
+        finding = explore(check, point, effort)
     work = clock.work() - before
     clock.add_work(-work)
-    return finding, last, names, work
+    return finding, names, work
 
 
-def explore(check: Check, point: Floats, last: LastReach, effort: Effort) -> tuple[Finding, LastReach]:
+def explore(check: Check, point: Floats, effort: Effort) -> Finding:
     """Decide one check at `point`, and find a region around it with the same answer."""
     effort = replace(effort, slack=check.stack.allowed(effort.slack))
     optional = replace(effort, budget=min(effort.budget, TUNING.region_budget), for_region=True)
     verdict = check.judge(check.window(point), effort)
     fits = verdict.fits(effort.slack)
     if fits:
-        inside, verdict = _widest_fit(check, point, verdict, last.inner, replace(optional, wanted=True))
-        guess = max(inside.reach * TUNING.reach_growth or last.inner / TUNING.reach_growth**2, TUNING.least_inner_reach)
-        return Finding(True, check.region(inside, verdict, effort.slack)), replace(last, inner=guess)
+        inside, verdict = _widest_fit(check, point, verdict, replace(optional, wanted=True))
+        return Finding(True, check.region(inside, verdict, effort.slack))
     if fits is None or (effort.wanted and check.stack.y.size > TUNING.large_cell):
-        return Finding(None, Polyhedron.whole(len(point))), last
+        return Finding(None, Polyhedron.whole(len(point)))
     optional = replace(optional, wanted=False)
     cone, verdict = _boldest_cone(check, point, optional) or (check.window(point), verdict)
     if cone.dropped is not None and (region := check.rescored_region(cone, verdict, effort.slack)) is not None:
-        return Finding(False, region), last
-    window = _widest_failure(check, cone, verdict.least - effort.slack, last.outer, optional)
+        return Finding(False, region)
+    window = _widest_failure(check, cone, verdict.least - effort.slack, optional)
     if window is None:
-        return Finding(None, Polyhedron.whole(len(point))), last
-    rate = float(np.clip(TUNING.reach_boldness * window.reach / (verdict.least - effort.slack), *TUNING.reach_rates))
-    return Finding(False, check.region(window, verdict, effort.slack)), replace(last, outer=rate)
+        return Finding(None, Polyhedron.whole(len(point)))
+    return Finding(False, check.region(window, verdict, effort.slack))
 
 
-def _widest_fit(check: Check, point: Floats, verdict: Verdict, guess: float, effort: Effort) -> tuple[Window, Verdict]:
-    """A window throughout which the check holds: of the reach `guess`, a smaller one, or the point alone."""
-    if check.boxed or verdict.table is None or check.stack.y.size <= TUNING.large_cell:
-        for reach in (guess, guess / TUNING.reach_growth):
-            window = check.window(point, reach, inside=True)
-            if (wider := check.judge(window, effort)).fits(effort.slack):
-                return window, wider
+def _widest_fit(check: Check, point: Floats, verdict: Verdict, effort: Effort) -> tuple[Window, Verdict]:
+    """A window throughout which the check holds. A table proves a region by itself, and needs none."""
+    for reach in TUNING.inner_reaches if check.boxed or verdict.table is None else ():
+        window = check.window(point, reach, inside=True)
+        if (wider := check.judge(window, effort)).fits(effort.slack):
+            return window, wider
     return check.window(point, inside=True), verdict
 
 
 def _boldest_cone(check: Check, point: Floats, effort: Effort) -> tuple[Window, Verdict] | None:
     """A window that still fails with some inequalities dropped, and so excludes without end in some directions."""
-    for candidates in _cones(check, point) if check.is_monotone else []:
-        windows = [check.window(point, dropped=dropped) for dropped in candidates]
-        judged = [(window, check.judge(window, effort)) for window in windows]
-        if failing := [(window, verdict) for window, verdict in judged if verdict.fits(effort.slack) is False]:
-            return max(failing, key=lambda pair: pair[1].least)
-    return None
+    windows = [check.window(point, dropped=dropped) for dropped in _cones(check, point)] if check.is_monotone else []
+    judged = [(window, check.judge(window, effort)) for window in windows]
+    failing = [(window, verdict) for window, verdict in judged if verdict.fits(effort.slack) is False]
+    return max(failing, key=lambda pair: pair[1].least, default=None)
 
 
-def _widest_failure(check: Check, start: Window, left: float, rate: float, effort: Effort) -> Window | None:
-    """A window that fails by `left`, pushed towards the boundary. `rate` guesses the reach for a unit of misfit."""
+def _widest_failure(check: Check, start: Window, left: float, effort: Effort) -> Window | None:
+    """A window that fails by `left`, pushed towards the boundary."""
 
     def excess(reach: float) -> float:
         verdict = check.judge(replace(start, reach=reach), effort)
         return verdict.least - effort.slack if verdict.fits(effort.slack) is False else 0.0
 
     needs_reach = check.boxed or not check.finite
-    failed, passed, reach = 0.0, np.inf, rate * left
+    failed, passed, reach = 0.0, np.inf, left
     for trial in itertools.count():
         must_go_on = needs_reach and not failed and reach > TUNING.least_outer_reach and time.time() < effort.deadline
         if trial >= TUNING.failure_trials and not must_go_on:
@@ -216,12 +200,11 @@ def _widest_failure(check: Check, start: Window, left: float, rate: float, effor
     return replace(start, reach=failed) if failed or not needs_reach else None
 
 
-def _cones(check: Check, point: Floats) -> list[list[Bools]]:
-    """Sets of inequalities to drop, boldest first: a high coordinate can break only its weak one."""
+def _cones(check: Check, point: Floats) -> list[Bools]:
+    """Sets of inequalities to drop: a high coordinate can break only its weak one."""
     stack = check.stack
     values = stack.at(point)
     heights = np.array([np.quantile(column, level) for column, level in zip(values.T, stack.levels, strict=True)])
     rank = heights.argsort().argsort()
     splits = np.argsort(-np.diff(np.sort(heights)), kind="stable")[: TUNING.cone_trials] + 1
-    extremes = [np.array([rank == 0, rank == stack.width - 1])] if stack.width > 2 else []
-    return [[np.array([rank < split, rank >= split]) for split in splits], extremes]
+    return [np.array([rank < split, rank >= split]) for split in splits]

@@ -125,7 +125,7 @@ class Tree:
                 by_cell[screen.stack.cell] += screen.stack.excess(misfit)
             self.prober.order.sort(key=lambda number: -by_cell[self.problem.checks[number].stack.cell])
         finding = self.prober.examine(point, self.effort)
-        if finding.fits is None and len(node.screens) and self._size(node.piece) > TUNING.checked_boxes[1]:
+        if finding.fits is None and len(node.screens) and self._size(node.piece) > TUNING.checked_box:
             self._split(node)
         elif finding.fits is None:
             node.stuck = time.time() < self.effort.deadline
@@ -193,14 +193,8 @@ class Tree:
     def _prove(self, region: Polyhedron) -> bool:
         piece = region.settled(self.tolerance)
         if piece is not None:
-            self.proved.append(
-                self._trimmed(piece) if len(piece.bounds) > TUNING.rows_a_dimension * self.dimension else piece
-            )
+            self.proved.append(piece)
         return piece is not None
-
-    def _trimmed(self, piece: Polyhedron) -> Polyhedron:
-        """Pruning costs a program a row, and pays only where checks keep adding rows."""
-        return piece.pruned() if self.problem.checks else piece
 
     def _replace(
         self, node: Node, children: list[Polyhedron] | list[Node], settled: list[Polyhedron] | None = None
@@ -269,9 +263,7 @@ class Tree:
         piece = self._narrowed(node, self._box(node.piece))
         if piece is None:
             return
-        child = node.child(self._trimmed(piece))
-        if self._size(child.piece) < TUNING.shrinking_fast * size:
-            return self._replace(node, [child])
+        child = node.child(piece)
         inner = self.half_spaces(node.screens, self._box(child.piece), favour=-1)
         doubtful = child.piece.touched(inner, -self.tolerance)
         child.screens, child.tightened_at = node.screens[doubtful], max(size, FLAT) if size else 0.0
@@ -290,8 +282,7 @@ class Tree:
     def _should_split(self, node: Node, point: Floats, unproved: bool) -> bool:
         """Whether a smaller box would help more than a check at `point`."""
         # Checks cut along exact ties, which boxes only approach; but on large cells they cost much more.
-        small = max(check.stack.y.size for check in self.problem.checks) <= TUNING.small_cell
-        if not unproved and self._size(node.piece) < TUNING.checked_boxes[0 if small else 1]:
+        if not unproved and self._size(node.piece) < TUNING.checked_box:
             return False
         return self.slice_at(point, node.screens).depth(point) < -self.tolerance
 

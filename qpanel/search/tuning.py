@@ -18,6 +18,7 @@ class Tuning:
     plain_gain: float = 0.1  # of the width; this much is always enough
     side_patience: float = 1.5  # seconds of work, likewise, for a projection, a picture or all that is out of focus
     pixels: int = 60  # along each side of a picture; finer patches could not be seen
+    nodes_compared: int = 12  # the newest, for room above a pixel; each costs a program
     most_ties: tuple[int, int] = (100_000, 6_000)  # to settle every face, in one and in two dimensions
 
     # Programs, by their nonzeros
@@ -28,13 +29,10 @@ class Tuning:
     large_cell: int = 600  # residuals; beyond it a failure is grown into a region only when failures are sought
 
     # Regions around a decided point
-    first_reach: float = 0.1  # a typical face of a small law is about this wide
-    least_inner_reach: float = 1e-4  # below it a region is no better than the point's own face
+    inner_reaches: tuple[float, ...] = (0.1, 0.02, 0.002)  # from a small law's typical face to the default `tol`
     least_outer_reach: float = 1e-7  # the thickness at which a polyhedron counts as flat
     reach_growth: float = 3.0  # few trials must span several orders of magnitude
     failure_trials: int = 4  # each is a program, and later ones move the region's edge little
-    reach_rates: tuple[float, float] = (0.2, 20.0)  # for a unit of misfit; one odd point must not mislead the next
-    reach_boldness: float = 1.5  # the next guess exceeds the last reach, since a ladder of few trials stops short
     cone_trials: int = 3  # ways to part the periods into high and low ones
 
     # Stepping from a proved point towards an end
@@ -46,21 +44,21 @@ class Tuning:
     furthest_window: float = 1e7  # past it, rounding swamps the tolerance of ties
 
     # Climbing by the slopes of the misfits
+    small_cell: int = 200  # residuals; such a cell is settled face by face, with no climb
     first_radius: float = 0.7  # of the outcome's spread; a misfit is about linear over so far
     radius_changes: tuple[float, float] = (0.85, 1.3)  # after a failed and after a passed trial; one in three passes
+    divisor_radius: tuple[float, float] = (1 / 3, 0.5)  # of the radius, and at most; as a share, so it stays positive
     planes_a_trial: int = 2  # a trial ends at so many failing checks; a second plane saves more than it costs
     planes_kept: int = 16  # older ones come from too far away to predict well
     plane_margin: float = 0.01  # of misfit, by which a proposal clears the planes, as they are only estimates
+    best_margin: float = 0.2  # of that, by which the best point clears them, so that there is room to move
     least_climb: float = 0.08  # of the spread; coarse programs err by about so much
     side_climb_weight: float = 3.0  # a coefficient that few will read gets a third of the work
     finest_climb: int = 2  # refinements; one more would take seconds a trial
 
     # Boxes of the coefficients that vary within a cell
     retighten_below: float = 0.7  # of its last size; a box that shrank less gets nearly the same half-spaces
-    shrinking_fast: float = 0.5  # a box that shrank this much is tightened again before anything is proved in it
-    small_cell: int = 200  # residuals; a check on such a cell is cheaper than splitting a box
-    checked_boxes: tuple[float, float] = (0.5, 0.01)  # sizes below which checks take over: small cells, and large
-    rows_a_dimension: int = 8  # a proved piece with more is pruned, as each row slows every later program
+    checked_box: float = 0.01  # the size below which checks, which cut along exact ties, take over from splitting
     near: float = 4.0  # most sets lie within it; beyond, the search goes by direction
     cone_growth: float = 4.0  # eight steps reach `furthest`
     furthest: float = 1e5  # a cone that survives so far is taken as a sign of no bound

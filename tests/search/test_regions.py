@@ -5,7 +5,7 @@ import pytest
 
 import qpanel as qp
 from qpanel.criteria.checks import Effort
-from qpanel.search.probing import LastReach, explore
+from qpanel.search.probing import explore
 from qpanel.sets.polyhedron import Polyhedron
 from tests import literal
 from tests.helpers import law_model, long_table, random_law, sample_model
@@ -17,7 +17,7 @@ def findings(target, points, rng, slack=0.0):
     for b in points:
         point = space.locate(b)
         for check in target.problem.checks:
-            finding, _ = explore(check, point, LastReach(), Effort(slack))
+            finding = explore(check, point, Effort(slack))
             assert finding.fits is not None
             near = Polyhedron.between(np.eye(k), point - 6, point + 6)
             region = (finding.region & near & target.domain).settled(1e-9)
