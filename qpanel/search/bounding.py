@@ -64,8 +64,8 @@ class End:
         node = highest(self.tree.open, self.goal)
         return node is None or (node.stuck and (self._stride < TUNING.least_stride or node.top(self.goal)[1] is None))
 
-    def advance(self) -> None:
-        """Work on the furthest undecided part; if it is stuck, try a point on the way to it instead."""
+    def advance(self, is_far: bool) -> None:
+        """Work on the furthest undecided part, or try a point on the way to it. `is_far` says that the gap is wide."""
         tree = self.tree
         node = highest(tree.open, self.goal)
         if node is None or self.gap == 0 or (not node.stuck and tree.prepare(node)):
@@ -79,10 +79,11 @@ class End:
             if vertex is None or reach > TUNING.furthest_window:
                 node.stuck = True
                 return
-        # Where screens imply the checks, they say which points are worth a try, so every other step tries one.
-        is_guided = tree.implying is not None and tree.prober.known_failure(vertex) is None
-        self._steps += is_guided
-        if node.stuck or (is_guided and self._steps % 2):
+        # Points on the way pay while the gap is wide, or if screens that imply the checks guide them.
+        alternates = bool(tree.problem.checks) and (is_far or tree.implying is not None)
+        alternates = alternates and tree.prober.known_failure(vertex) is None
+        self._steps += alternates
+        if node.stuck or (alternates and self._steps % 2):
             self._step_towards(vertex, node.piece)
         else:
             tree.resolve(node, vertex)

@@ -68,11 +68,11 @@ class Plan:
     def _narrow(self, ranges: list[Range], tol: float) -> Iterator[float]:
         """Advance the ends in turn, until each is within `tol` or blocked."""
         while self.tree.open:
-            ends = [end for one in ranges for end in (one.upper, one.lower) if one.relative_gap(end) > tol]
-            if not (ends := [end for end in ends if not end.is_blocked]):
+            gaps = {end: one.relative_gap(end) for one in ranges for end in (one.upper, one.lower)}
+            if not (ends := [end for end, gap in gaps.items() if gap > tol and not end.is_blocked]):
                 return
             for end in ends:
-                end.advance()
+                end.advance(is_far=gaps[end] > TUNING.wide_gap)
                 yield _undecided(ranges)
 
     def _narrow_the_rest(self, tol: float) -> Iterator[None]:

@@ -36,6 +36,7 @@ class Tuning:
     cone_trials: int = 3  # ways to part the periods into high and low ones
 
     # Stepping from a proved point towards an end
+    wide_gap: float = 0.5  # of the attained width; a narrower one closes sooner from the outside alone
     first_stride: float = 0.6  # of the way that is left; a little over half, as outer bounds are mostly close
     least_stride: float = 0.02  # shorter steps gain less than any tolerance in use
     guide_easing: float = 0.1  # of the least violation, so that the nearest points have a middle to choose
