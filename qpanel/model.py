@@ -63,6 +63,14 @@ class PanelQuantileModel:
         `"strict"`, or `"predetermined"` if regressors may respond to earlier errors.
     missing
         `"drop"` leaves out rows with a missing value; `"raise"` refuses them.
+
+    Examples
+    --------
+    >>> import qpanel as qp
+    >>> data = qp.datasets.load_wage_panel()
+    >>> model = qp.PanelQuantileModel(data, "lwage", ["union", "married"], "nr", "year", time_effects=True)
+    >>> model.param_names[:3]
+    ['union', 'married', 'year[T.1981]']
     """
 
     def __init__(
@@ -113,8 +121,23 @@ class PanelQuantileModel:
     ) -> "PanelQuantileModel":
         """Build the model from a formula such as `"lwage ~ union + np.log(hours) + TimeEffects"`.
 
-        `EntityEffects` and an intercept change nothing, since the effect is always there. Functions may come from
-        the caller's namespace. The keywords are those of the constructor.
+        Parameters
+        ----------
+        formula
+            `TimeEffects` adds period dummies. `EntityEffects` and an intercept change nothing, since the effect is
+            always there. Functions may come from the caller's namespace.
+        data, entity, time, **keywords
+            As for `PanelQuantileModel`.
+
+        Returns
+        -------
+        PanelQuantileModel
+
+        Examples
+        --------
+        >>> import qpanel as qp
+        >>> qp.PanelQuantileModel.from_formula("lfare ~ concen + TimeEffects", qp.datasets.load_airfare(), "id", "year")
+        <PanelQuantileModel: lfare ~ concen + TimeEffects; 1,149 units, 4 periods>
         """
         caller = sys._getframe(1)
         time_effects = arguments.flag(keywords.get("time_effects"), "time_effects")
@@ -151,6 +174,8 @@ class PanelQuantileModel:
 
         Parameters
         ----------
+        q
+            The quantile, between 0 and 1. The loading model takes a list too.
         criterion
             One criterion, or a list for the points that pass all of them. By default `FiniteDual` for a law and
             wherever it is sharp at once, `Crossing` for predetermined regressors, and otherwise `Shortfall` together
@@ -176,6 +201,18 @@ class PanelQuantileModel:
             Workers for the cells' programs, through joblib. The result does not depend on it.
         progress
             Whether to show a bar; `"auto"` shows one on long work in a terminal or a notebook.
+
+        Returns
+        -------
+        SetResult
+
+        Examples
+        --------
+        The paper's running example, whose set is [-1, 1]:
+
+        >>> import qpanel as qp
+        >>> qp.simulation.two_points().model().fit(q=0.5).project("x1")
+        x1: [-1, 1]
         """
         _refuse_keywords("fit", unknown)
         settings = Settings(tol, time_limit, n_jobs, progress)
@@ -201,13 +238,45 @@ class PanelQuantileModel:
         max_correlation: float = 1.0,
         **unknown: Any,
     ) -> Evaluation:
-        """The criterion at `b`, given as a list in the order of the coefficients or as a dict by name."""
+        """Test one value of the coefficients, with no allowance for noise.
+
+        Parameters
+        ----------
+        b
+            A list in the order of `param_names`, or a dict by name.
+        q, criterion, cells, max_correlation
+            As for `fit`.
+
+        Returns
+        -------
+        Evaluation
+
+        Examples
+        --------
+        >>> import qpanel as qp
+        >>> outside = qp.simulation.two_points().model().evaluate([1.5])
+        >>> outside.feasible, round(outside.value, 6), outside.certificate.verify()
+        (False, -0.125, True)
+        """
         _refuse_keywords("evaluate", unknown)
         target = replace(self._request(q, criterion, cells), max_correlation=max_correlation).target()
         return Evaluation(target, target.formulation.space.locate(b))
 
     def fit_quantiles(self, quantiles: Sequence[float], **keywords: Any) -> ResultSeries:
-        """Fit each quantile on its own. The keywords are those of `fit`."""
+        """Fit each quantile on its own, with its own unit effects.
+
+        Parameters
+        ----------
+        quantiles
+            Each between 0 and 1.
+        **keywords
+            As for `fit`.
+
+        Returns
+        -------
+        ResultSeries
+            By quantile. Its `plot()` is a band.
+        """
         _refuse_taken("fit_quantiles", "q", "quantiles", keywords)
         levels = sorted({quantile_level(q) for q in arguments.as_list(quantiles, "quantiles")})
         return _series(((q, self.fit(q, **keywords)) for q in levels), "q")
@@ -219,7 +288,22 @@ class PanelQuantileModel:
         cells: str | Cells | Sequence[str | Cells] = "auto",
         **keywords: Any,
     ) -> ResultSeries:
-        """Fit a sequence of criteria or of cells, such as `[Sieve(r) for r in (1, 2, 3)]`, to see the sets nest."""
+        """Fit a sequence of criteria or of cells, to see the sets nest.
+
+        Parameters
+        ----------
+        criteria
+            A list such as `[Sieve(r) for r in (1, 2, 3)]`, or one criterion for all steps.
+        cells
+            A list of `Cells`, or one for all steps.
+        **keywords
+            As for `fit`.
+
+        Returns
+        -------
+        ResultSeries
+            By the name of each step.
+        """
         _refuse_taken("fit_sequence", "criterion", "criteria", keywords)
         tests, groups = arguments.as_list(criteria, "criteria"), arguments.as_list(cells, "cells")
         if len(tests) != len(groups) and min(len(tests), len(groups)) > 1:
@@ -238,7 +322,20 @@ class PanelQuantileModel:
         return _series(steps(), "step")
 
     def fit_by_periods(self, periods: Sequence[int] | None = None, **keywords: Any) -> ResultSeries:
-        """Fit the first `T` periods, for each `T` in `periods`; by default from two to all (Section 7.1)."""
+        """Fit the first `T` periods, for several `T` (Section 7.1).
+
+        Parameters
+        ----------
+        periods
+            The values of `T`; by default from two to all.
+        **keywords
+            As for `fit`.
+
+        Returns
+        -------
+        ResultSeries
+            By `T`.
+        """
         panel = self._design.panel
         if panel.order_doubt:
             raise InputError(f"Sets by number of periods need the order of time. {panel.order_doubt}")
@@ -299,7 +396,12 @@ class PanelQuantileModel:
         return Sensitivity(dict(series), curve, column)
 
     def diagnostics(self) -> Diagnostics:
-        """Why a set is wide: the rank and directional spread of the regressors (Sections 2.3 and 7)."""
+        """Why a set is wide: the rank and directional spread of the regressors (Sections 2.3 and 7).
+
+        Returns
+        -------
+        Diagnostics
+        """
         return Diagnostics(self._design)
 
     def __repr__(self) -> str:

@@ -35,30 +35,82 @@ class Criterion(ABC):
 
     A subclass needs only `value`. It then works with `fit`, `project` and `plot`, and its set is sampled.
     Overriding `conditions` makes the set certified.
+
+    Examples
+    --------
+    >>> import qpanel as qp
+    >>> class RangesMeet(qp.Criterion):
+    ...     def value(self, residuals):
+    ...         gap = residuals.values.max(axis=0).min() - residuals.values.min(axis=0).max()
+    ...         return min(gap + residuals.tolerance, 0.0)
+    >>> qp.simulation.two_points().model().evaluate([1.5], criterion=RangesMeet()).feasible
+    False
     """
 
     @abstractmethod
     def value(self, residuals: Residuals) -> float:
-        """Zero if the cell fits, and negative if it does not."""
+        """The criterion on one cell.
+
+        Parameters
+        ----------
+        residuals
+            The cell, at one value of the coefficients.
+
+        Returns
+        -------
+        float
+            Zero if the cell fits, and negative if it does not.
+        """
 
     def conditions(self, stack: Stack) -> Conditions | None:
-        """The criterion as screens and checks, or `None` if it can only be evaluated point by point."""
+        """The criterion in a form that the search can certify.
+
+        Parameters
+        ----------
+        stack
+            One cell's residuals, as a function of the coefficients.
+
+        Returns
+        -------
+        Conditions or None
+            Screens and checks; `None` if the criterion can only be evaluated point by point.
+        """
         return None
 
     def describe(self) -> str:
-        """The criterion and its settings, for the summary."""
+        """The criterion and its settings, for the summary.
+
+        Returns
+        -------
+        str
+        """
         return type(self).__name__
 
     def allows_predetermined(self) -> bool:
-        """Whether the criterion stays valid when regressors may respond to earlier errors."""
+        """Whether the criterion stays valid when regressors may respond to earlier errors.
+
+        Returns
+        -------
+        bool
+        """
         return False
 
     def centres(self) -> bool:
-        """Whether regressors are centred within the unit."""
+        """Whether regressors are centred within the unit.
+
+        Returns
+        -------
+        bool
+        """
         return True
 
     def depends_on_order_only(self) -> bool:
-        """Whether the value is constant while the residuals keep their order, which makes profiles exact."""
+        """Whether the value is constant while the residuals keep their order, which makes profiles exact.
+
+        Returns
+        -------
+        bool
+        """
         return False
 
 

@@ -15,8 +15,19 @@ from qpanel.residuals.stack import Residuals, Stack
 class FiniteDual(Criterion):
     """The finite-support dual of Sections 6.1 to 6.3, whose zero set on exact paths is the sharp set.
 
-    Its value is `delta = min over multipliers of sum_j p_j max_p s_jp`, with the multipliers summing to at
-    most one. `solver` is any linear-programming solver that CVXPY has.
+    Its value is `delta = min over multipliers of sum_j p_j max_p s_jp`, with the multipliers summing to at most one.
+
+    Parameters
+    ----------
+    solver
+        Any linear-programming solver that CVXPY has.
+
+    Examples
+    --------
+    >>> import qpanel as qp
+    >>> law = qp.simulation.crossing_counterexample().model()
+    >>> round(1 / law.evaluate([2], criterion=qp.FiniteDual()).value)
+    -378
     """
 
     solver: str = "CLARABEL"

@@ -37,9 +37,19 @@ def check_resolution(resolution: object, name: str) -> None:
 class Histogram(Criterion):
     """The finite dual on bin labels `floor(2**resolution * H((residual - loc) / scale))` (Section 6.4).
 
-    `H(r) = 1/2 + arctan(r) / pi`. One map serves all periods and coefficients, so each resolution gives an outer
-    set that holds the next. By default `loc` is the outcome's median and `scale` half its interquartile range.
-    `center=False` bins `y - x'b` itself, as the paper does; the set is then often unbounded.
+    `H(r) = 1/2 + arctan(r) / pi`. One map serves all periods and coefficients.
+
+    Parameters
+    ----------
+    resolution
+        There are `2**resolution` bins. Each resolution gives an outer set that holds the next.
+    loc, scale
+        By default the outcome's median, and half its interquartile range.
+    center
+        Whether to centre the regressors within the unit. `False` bins `y - x'b` itself, as the paper does; the set is
+        then often unbounded.
+    solver
+        Any linear-programming solver that CVXPY has.
     """
 
     resolution: int = 5

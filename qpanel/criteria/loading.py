@@ -18,13 +18,26 @@ from qpanel.residuals.stack import Residuals
 class LoadingDual(Criterion):
     """The joint set of `(b0, b1, r)` in `Q_0.5 = x'b0 + A` and `Q_q = x'b1 + r A`, under one effect (Section 8).
 
-    `q` is the target quantile, or a list of them; they then give `b1`, `r1`, `b2`, `r2`, ... The effect must be
-    the median of `y - x'b0` and the `q`-quantile of `(y - x'b1) / r`, and `base` tests those residuals together;
-    it may be a list. `Shortfall` bounds each quantile's slopes on their own, and a sample's default starts from it.
-    `r` is searched in [0.1, 10] unless `region` says otherwise.
+    The fit's `q` is the target quantile, or a list of them; they then give `b1`, `r1`, `b2`, `r2`, ... The effect must
+    be the median of `y - x'b0` and the `q`-quantile of `(y - x'b1) / r`. `r` is searched in [0.1, 10] unless `region`
+    says otherwise.
 
-    `intercept=True` adds a constant to each target quantile. Without it the set depends on the outcome's origin.
-    `order_reduction` skips the effects at which the quantiles would cross (Section 8.6); it changes no answer.
+    Parameters
+    ----------
+    base
+        The criterion, or list of them, that tests those residuals together; by default `FiniteDual`. `Shortfall` bounds
+        each quantile's slopes on their own, and a sample's default starts from it.
+    intercept
+        Add a constant to each target quantile. Without it the set depends on the outcome's origin.
+    order_reduction
+        Skip the effects at which the quantiles would cross (Section 8.6). It changes no answer.
+
+    Examples
+    --------
+    >>> import qpanel as qp
+    >>> law = qp.simulation.loading(q=0.75).model()
+    >>> law.fit(q=0.75, criterion=qp.LoadingDual(), region={"b0": 1, "b1": 1.5}).project("r")
+    r: [1, 2.444]
     """
 
     base: Criteria = field(default_factory=FiniteDual)

@@ -30,10 +30,20 @@ from qpanel.sets.polyhedron import Polyhedron, extreme_points
 class Sieve(JointCriterion):
     """Multipliers that are constant within a cell and linear between knots of the effect (Sections 6.5, 6.6).
 
-    There are `2**resolution` equal steps over the range of the residuals: each cell's own for discrete
-    regressors, and one range for all the bins of continuous ones, so that finer bins nest. The multipliers'
-    sup norms sum to at most one. `support=(low, high)` is a range known to hold a population's residuals; the
-    knots span it, and any residual that falls outside it.
+    The multipliers' sup norms sum to at most one.
+
+    Parameters
+    ----------
+    resolution
+        There are `2**resolution` equal steps over the range of the residuals: each cell's own for discrete regressors,
+        and one range for all the bins of continuous ones, so that finer bins nest.
+    center
+        Whether to centre the regressors within the unit.
+    support
+        A range `(low, high)` known to hold a population's residuals. The knots span it, and any residual that falls
+        outside it.
+    solver
+        Any linear-programming solver that CVXPY has.
     """
 
     resolution: int = 4

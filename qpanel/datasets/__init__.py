@@ -14,6 +14,10 @@ def load_wage_panel() -> pd.DataFrame:
     years of experience. `educ`, `black` and `hisp` do not change over time.
 
     Source: Vella and Verbeek (1998), Journal of Applied Econometrics 13.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
     return _read("wage_panel")
 
@@ -25,6 +29,10 @@ def load_airfare() -> pd.DataFrame:
     number of passengers a day and `dist` the distance in miles. `lfare` and `lpassen` are logs.
 
     Source: US Department of Transportation, compiled by Jiyoung Kwon.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
     return _read("airfare")
 
@@ -36,6 +44,10 @@ def load_crime() -> pd.DataFrame:
     (`lprbconv`) and of prison (`lprbpris`), the mean sentence in days (`lavgsen`), and police a person (`lpolpc`).
 
     Source: Cornwell and Trumbull (1994), Review of Economics and Statistics 76.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
     return _read("crime")
 
@@ -48,6 +60,10 @@ def load_training() -> pd.DataFrame:
     values are missing.
 
     Source: Holzer, Block, Cheatham and Knott (1993), Industrial and Labor Relations Review 46.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
     return _read("training")
 

@@ -44,6 +44,7 @@ class Diagnostics:
 
     @property
     def law(self) -> str:
+        """`"population"` or `"empirical"`."""
         return "population" if self._design.panel.population else "empirical"
 
     @property
@@ -56,6 +57,7 @@ class Diagnostics:
 
     @property
     def rank(self) -> int:
+        """The rank of `gram`."""
         return int(self._design.independent.sum())
 
     @property
@@ -65,7 +67,17 @@ class Diagnostics:
         return pd.DataFrame(directions / np.linalg.norm(directions, axis=1, keepdims=True), columns=self._names)
 
     def directional_range(self, d: Coefficients) -> pd.Series:
-        """Each unit's `max_t x_t'd - min_t x_t'd`. In a dict, coefficients left out are zero."""
+        """Each unit's `max_t x_t'd - min_t x_t'd`.
+
+        Parameters
+        ----------
+        d
+            A list in the order of the coefficients, or a dict in which those left out are zero.
+
+        Returns
+        -------
+        pandas.Series
+        """
         values = np.empty(len(self._units))
         values[self._units] = spread.ranges(self._paths, self._space.weights(d))
         return pd.Series(values, self._design.panel.entities, name="range")
@@ -94,7 +106,18 @@ class Diagnostics:
         return self._modulus(self._vertices) if self.rank == len(self._names) else (0.0, 0.0)
 
     def quantile_kappa(self, eta: float | Sequence[float] = ETAS) -> pd.DataFrame:
-        """The modulus of the `1 - eta` quantile of the range: a `certified` lower bound and the `searched` value."""
+        """The modulus of the `1 - eta` quantile of the range, which rare paths cannot drive.
+
+        Parameters
+        ----------
+        eta
+            One or more shares of the units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A `certified` lower bound and the `searched` value, by `eta`.
+        """
         levels = arguments.numbers(eta, "eta").ravel()
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"eta is a tail probability strictly between 0 and 1, not {eta!r}.")
@@ -120,7 +143,17 @@ class Diagnostics:
         return pd.DataFrame(vertices, columns=self._names)
 
     def envelope_width(self, b: Coefficients) -> float:
-        """`C_T` at the slope `b`: the widest range of `y - x'b` within one exact path, over its units and periods."""
+        """`C_T` at the slope `b`: the widest range of `y - x'b` within one exact path, over its units and periods.
+
+        Parameters
+        ----------
+        b
+            A list in the order of the coefficients, or a dict by name.
+
+        Returns
+        -------
+        float
+        """
         panel = self._design.panel
         residuals = panel.y - panel.x @ self._space.locate(b)
         groupings = Grouper(self._design, np.flatnonzero(~np.array(panel.is_time_effect)), 1).paths()
@@ -131,17 +164,49 @@ class Diagnostics:
         )
 
     def radial_bound(self, width: float) -> float:
-        """No coefficient in the sharp set is further than `width / kappa` from the true one."""
+        """No coefficient in the sharp set is further than `width / kappa` from the true one.
+
+        Parameters
+        ----------
+        width
+            That of an envelope of the residuals, as from `envelope_width`.
+
+        Returns
+        -------
+        float
+        """
         return _ratio(_width(width), self.kappa)
 
     def quantile_bounds(self, width: float, eta: float | Sequence[float] = ETAS) -> pd.Series:
-        """The radii `width / kappa_eta`, from the certified moduli."""
+        """The radii `width / kappa_eta`, from the certified moduli.
+
+        Parameters
+        ----------
+        width, eta
+            As for `radial_bound` and `quantile_kappa`.
+
+        Returns
+        -------
+        pandas.Series
+        """
         return (
             self.quantile_kappa(eta)["certified"].map(lambda modulus: _ratio(_width(width), modulus)).rename("radius")
         )
 
     def anisotropic_bounds(self, width: float, b: Coefficients | None = None) -> pd.DataFrame:
-        """Each coefficient's bounds over `b + width * polar`; without `b`, its distance from the true one."""
+        """Each coefficient's bounds over `b + width * polar`.
+
+        Parameters
+        ----------
+        width
+            As for `radial_bound`.
+        b
+            The centre. Without it, the bounds are distances from the true coefficient.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         units = self._design.x_unit
         polar = Polyhedron(self._vertices / units, np.ones(len(self._vertices)))
         reach = polar.extent(np.arange(len(units)))[1] / units
@@ -152,7 +217,19 @@ class Diagnostics:
         )
 
     def summary(self, b: Coefficients | None = None, width: float | None = None) -> Summary:
-        """The moduli and, given a `width` or a slope `b` at which to measure it, the bounds that they imply."""
+        """Why sets are wide, the moduli, and the bounds that they imply.
+
+        Parameters
+        ----------
+        b
+            A slope at which to measure the envelope.
+        width
+            The envelope's width, if it is known. Without either, there are no bounds.
+
+        Returns
+        -------
+        Summary
+        """
         panel, k = self._design.panel, len(self._names)
         width = self.envelope_width(b) if width is None and b is not None else width
         moduli = {"pathwise": (self.pathwise_kappa,) * 2, "cross-path (kappa)": self.kappa_bounds}
@@ -186,7 +263,19 @@ class Diagnostics:
         return Summary(f"Design diagnostics of the {self._subject}", header, table.map("{:.4g}".format), notes)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
-        """Two names: the difference body, and its polar's section. One: the tail of that regressor's range."""
+        """Draw how far the regressors move.
+
+        Parameters
+        ----------
+        *names
+            Two give the difference body and its polar's section. One gives the tail of that regressor's range.
+        ax
+            The Axes to draw into.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         columns = [self._space.resolve_one(name) for name in names] or self._space.featured
         if len(set(columns)) not in (1, 2) or len(set(columns)) < len(columns):
             raise InputError("Name one regressor or two different ones.")

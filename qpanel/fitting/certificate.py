@@ -62,7 +62,12 @@ class Certificate:
         return _MARGIN * float(by_anchor.max())
 
     def verify(self) -> bool:
-        """Whether the DataFrames, as they now stand, prove the decision."""
+        """Whether the DataFrames, as they now stand, prove the decision.
+
+        Returns
+        -------
+        bool
+        """
         try:
             if self.multipliers is not None:
                 score = self._score()

@@ -26,7 +26,15 @@ _SMALL_ALLOWANCE = 0.02  # up to here, holding the thresholds fixed adds about 1
 
 @dataclass(frozen=True)
 class SpecificationTest:
-    """A test of the hypothesis that some coefficient in the region satisfies the moment inequalities."""
+    """A test of the hypothesis that some coefficient in the region satisfies the moment inequalities.
+
+    Attributes
+    ----------
+    pvalue
+        The least level at which the confidence set is proved empty.
+    method
+        `"bootstrap"` or `"finite-sample"`.
+    """
 
     pvalue: float
     method: str

@@ -22,7 +22,12 @@ class LoadingComparison:
     _singles: list[Record]
 
     def tidy(self) -> pd.DataFrame:
-        """One row a slope: its bounds alone and jointly, and the share of the width that the joint fit removes."""
+        """One row a slope: its bounds alone and jointly, and the share of the width that the joint fit removes.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         rows = []
         for single, i, j in self._pairs():
             alone, joint = single.ends.iloc[i, :2].tolist(), self._joint.ends.iloc[j, :2].tolist()
@@ -34,6 +39,12 @@ class LoadingComparison:
         )
 
     def summary(self) -> Summary:
+        """The same table, with notes.
+
+        Returns
+        -------
+        Summary
+        """
         notes = ["A single quantile says nothing about a loading: only the joint restriction bounds it."]
         notes += [
             f"The joint restriction removes {row.removed:.0%} of the width of {row.coefficient}."
@@ -44,6 +55,17 @@ class LoadingComparison:
         return Summary("Joint and single-quantile sets", [], bounds_table([*self._rows(), *loadings]), notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each slope's bounds, alone and jointly.
+
+        Parameters
+        ----------
+        ax
+            The Axes to draw into.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plots.plot_rows(self._rows(), plots.Beside(), ax, "Slope", plots.title(self._joint))
 
     def _pairs(self) -> list[tuple[Record, int, int]]:

@@ -141,10 +141,12 @@ class PlaneProjection:
 
     @property
     def polygons(self) -> list[Floats]:
+        """The outlines of all that is not excluded."""
         return _outlines(self._outer)
 
     @property
     def holes(self) -> list[Floats]:
+        """The outlines of what is excluded within `polygons`."""
         rings = [ring for part in self._outer.geoms if isinstance(part, shapely.Polygon) for ring in part.interiors]
         return [shapely.get_coordinates(ring)[:-1] for ring in rings]
 

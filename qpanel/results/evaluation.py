@@ -23,7 +23,15 @@ _SMALL = 600  # residuals; up to here a program is cheap enough to solve unasked
 
 
 class Evaluation:
-    """What `PanelQuantileModel.evaluate` returns. All but `feasible` is computed when it is first read."""
+    """What `PanelQuantileModel.evaluate` returns. All but `feasible` is computed when it is first read.
+
+    Examples
+    --------
+    >>> import qpanel as qp
+    >>> inside = qp.simulation.two_points().model().evaluate([0.5])
+    >>> inside.feasible, inside.certificate.verify()
+    (True, True)
+    """
 
     def __init__(self, target: Target, point: Floats) -> None:
         self._target, self._point = target, point

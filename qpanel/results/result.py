@@ -31,7 +31,15 @@ if TYPE_CHECKING:
 
 
 class SetResult:
-    """A set of coefficients, with what is proved about it. `PanelQuantileModel.fit` and `load` make one."""
+    """A set of coefficients, with what is proved about it. `PanelQuantileModel.fit` and `load` make one.
+
+    Examples
+    --------
+    >>> import qpanel as qp
+    >>> result = qp.simulation.two_points().model().fit()
+    >>> result.kind, result.law, result.status
+    ('sharp', 'population', 'exact')
+    """
 
     def __init__(self, follow_ups: FollowUps) -> None:
         self._follow_ups, self._record, self._fit = follow_ups, follow_ups.record, follow_ups.fit
@@ -40,10 +48,12 @@ class SetResult:
 
     @property
     def param_names(self) -> list[str]:
+        """The coefficients, time effects included."""
         return list(self._space.names)
 
     @property
     def nobs(self) -> int:
+        """The number of rows in use."""
         return self._record.facts.nobs
 
     @property
@@ -58,7 +68,7 @@ class SetResult:
 
     @property
     def status(self) -> str:
-        """`"exact"`, `"converged"` or `"time_limit"`; `"undecided"` or `"sampled"` where less could be shown."""
+        """One of `"exact"`, `"converged"`, `"bracketed"`, `"time_limit"`, `"undecided"` or `"sampled"`."""
         return self._record.facts.status
 
     @property
@@ -90,14 +100,39 @@ class SetResult:
         return measures.diameter(self._record.bracket)
 
     def distance(self, b: Coefficients) -> float:
-        """The Euclidean distance from `b` to the nearest point that is not excluded."""
+        """The Euclidean distance to the nearest point that is not excluded.
+
+        Parameters
+        ----------
+        b
+            A list in the order of `param_names`, or a dict by name.
+
+        Returns
+        -------
+        float
+        """
         return measures.distance(self._record.bracket, self._space.locate(b))
 
     def bounds(self, c: Coefficients | None = None) -> pd.DataFrame:
-        """Bounds by coefficient, or on the combination `c`, such as `{"x1": 1, "x2": -1}`.
+        """The least and greatest value of each coefficient, or of one linear combination.
 
-        Nothing outside `lower` and `upper` is in the set; `lower_attained` and `upper_attained` are reached by
-        points in it. Bounds are infinite where the set is unbounded, and NaN where it is empty.
+        Parameters
+        ----------
+        c
+            The combination's weights, such as `{"x1": 1, "x2": -1}`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Nothing outside `lower` and `upper` is in the set, and `lower_attained` and `upper_attained` are reached by
+            points in it. Bounds are infinite where the set is unbounded, and NaN where it is empty.
+
+        Examples
+        --------
+        >>> import qpanel as qp
+        >>> diamond = qp.simulation.binary(sigma=0.5, beta=(1, -2)).model().fit()
+        >>> diamond.bounds({"x1": 1, "x2": 1})[["lower", "upper"]].to_numpy().tolist()
+        [[-2.0, 0.0]]
         """
         if c is None:
             return self._record.ends[END_COLUMNS].copy()
@@ -127,7 +162,24 @@ class SetResult:
         return table.reset_index()
 
     def project(self, *names: str) -> Any:
-        """The projection on one coefficient (`.intervals`) or on two (`.polygons`, `.area`)."""
+        """The values that one or two coefficients take in the set, whatever the others are.
+
+        Parameters
+        ----------
+        *names
+            One or two coefficients, by name or as `"b1"`, `"b2"`, ...
+
+        Returns
+        -------
+        LineProjection or PlaneProjection
+
+        Examples
+        --------
+        >>> import qpanel as qp
+        >>> line = qp.simulation.two_points().model().fit().project("b1")
+        >>> 0.5 in line, 1.5 in line
+        (True, False)
+        """
         columns = self._columns(names)
         if not columns:
             raise InputError(f"project needs one or two names from {self.param_names}.")
@@ -138,7 +190,17 @@ class SetResult:
         )
 
     def contains(self, b: Coefficients) -> bool:
-        """Whether `b` is in the set, by the criterion itself."""
+        """Whether a point is in the set, by the criterion itself.
+
+        Parameters
+        ----------
+        b
+            A list in the order of `param_names`, or a dict by name.
+
+        Returns
+        -------
+        bool
+        """
         point, bracket = self._space.locate(b), self._record.bracket
         if self._fit is None and self.status != "sampled":
             if any(piece.depth(point) >= -bracket.tolerance for piece in bracket.proved):
@@ -150,7 +212,18 @@ class SetResult:
     def profile(self, name: str, grid: Sequence[float] | Floats | None = None) -> pd.Series:
         """The loss (minus the criterion) along one coefficient, with the others optimised (Section 6.3).
 
-        With other coefficients a positive value may be only the least found; `attrs["exact"]` says if none is.
+        Parameters
+        ----------
+        name
+            The coefficient.
+        grid
+            Its values; by default 25 that span the figure.
+
+        Returns
+        -------
+        pandas.Series
+            Zero in the set. With other coefficients a positive value may be only the least found; `attrs["exact"]` says
+            if none is.
         """
         j, fit = self._space.resolve_one(name), self._follow_ups.live("profile")
         values = np.linspace(*self._follow_ups.window(j, None), 25) if grid is None else arguments.numbers(grid, "grid")
@@ -159,11 +232,22 @@ class SetResult:
         return Profiler(fit, j).loss(values)
 
     def cascade(self) -> pd.DataFrame:
-        """The bounds left by support overlap, the crossing inequalities, the pairs, and this fit's criterion."""
+        """The bounds left by support overlap, the crossing inequalities, the pairs, and this fit's criterion.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Bounds by stage and coefficient.
+        """
         return stages.cascade(self._follow_ups.live("cascade"))
 
     def compare_single_quantiles(self) -> LoadingComparison:
-        """For a loading fit, what the joint restriction adds to each quantile alone."""
+        """For a loading fit, what the joint restriction adds to each quantile alone.
+
+        Returns
+        -------
+        LoadingComparison
+        """
         singles = stages.single_quantiles(self._follow_ups.live("compare_single_quantiles"))
         return LoadingComparison(self._record, singles)
 
@@ -172,9 +256,22 @@ class SetResult:
     ) -> "SetResult":
         """A set that covers each point of the identified set with probability `1 - alpha` or more.
 
-        `method` is `"bootstrap"` or `"finite-sample"`. `cluster` names columns that are constant within a unit,
-        or holds one entry a row or a unit; units in different clusters must be independent. By default the clusters
-        are the model's. The set always holds this one.
+        Parameters
+        ----------
+        alpha
+            One less the level.
+        method
+            `"bootstrap"`, or `"finite-sample"` for a wider set whose coverage is proved at every sample size.
+        seed
+            For the bootstrap's draws.
+        cluster
+            Groups of units that may be dependent, in place of the model's: column names, or values with one entry a row
+            or a unit.
+
+        Returns
+        -------
+        SetResult
+            It always holds this one.
         """
         found = self._follow_ups.confidence_set(alpha, method, seed, cluster)
         return self._confidence_sets.setdefault(found, SetResult(found))
@@ -182,17 +279,59 @@ class SetResult:
     def conf_int(
         self, alpha: float = 0.05, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
     ) -> pd.DataFrame:
-        """The `lower` and `upper` bound of each coefficient over `confidence_set`."""
+        """Confidence intervals, which hold jointly: the bounds of each coefficient over `confidence_set`.
+
+        Parameters
+        ----------
+        alpha, method, seed, cluster
+            As for `confidence_set`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lower` and `upper`, by coefficient. They are infinite where too few clusters move a regressor.
+
+        Examples
+        --------
+        >>> import qpanel as qp
+        >>> interval = qp.simulation.copula(beta=[1]).model(n=500).fit().conf_int(alpha=0.1)
+        >>> bool(interval.loc["x1", "lower"] < 1 < interval.loc["x1", "upper"])
+        True
+        """
         return self.confidence_set(alpha, method, seed, cluster=cluster).bounds()[["lower", "upper"]]
 
     def specification_test(
         self, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
     ) -> SpecificationTest:
-        """A test that some coefficient fits. A large `.pvalue` means that noise can explain an empty set."""
+        """Test that some coefficient fits. The test is conservative.
+
+        Parameters
+        ----------
+        method, seed, cluster
+            As for `confidence_set`.
+
+        Returns
+        -------
+        SpecificationTest
+            A large `pvalue` means that noise can explain an empty set.
+        """
         return self._follow_ups.specification_test(method, seed, cluster)
 
     def summary(self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05) -> Summary:
-        """The bounds, a sample's `1 - alpha` intervals, and notes. Prints as text; has `as_html()` and `as_latex()`."""
+        """The bounds, a sample's intervals, and what they rule out.
+
+        Parameters
+        ----------
+        time_effects
+            Whether to list the time effects too.
+        conf_int, alpha
+            Whether to compute a sample's intervals, and one less their level.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_html()` and `as_latex()`.
+        """
         arguments.flag(time_effects, "time_effects")
         with self._follow_ups.running():
             confidence, conflict = self._follow_ups.beside(conf_int, alpha), self._follow_ups.conflict
@@ -248,7 +387,13 @@ class SetResult:
             return self._draw(columns, beside, ax, is_default=bool(conf_int) and alpha == DEFAULT_ALPHA)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads."""
+        """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads.
+
+        Parameters
+        ----------
+        path
+            The file. One that exists is replaced only once the new one is whole.
+        """
         path = arguments.path(path, "path")
         with self._follow_ups.running():
             saving.write(self._follow_ups.to_save(), path)
@@ -303,5 +448,16 @@ def follow_ups_of(result: SetResult) -> FollowUps:
 
 
 def load(path: str | os.PathLike[str]) -> SetResult:
-    """Read a result that `SetResult.save` wrote."""
+    """Read a result that `SetResult.save` wrote.
+
+    Parameters
+    ----------
+    path
+        The JSON file, from this release or an earlier one.
+
+    Returns
+    -------
+    SetResult
+        It holds no data, so it cannot compute new confidence sets or profiles.
+    """
     return SetResult(FollowUps.of_saved(saving.read(arguments.path(path, "path"))))

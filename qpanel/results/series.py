@@ -72,7 +72,19 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         return pd.concat(frames, names=[self._by]).reset_index(level=0).reset_index(drop=True)
 
     def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05) -> Summary:
-        """One line for each coefficient and result. A sample's quantiles get intervals unless `conf_int=False`."""
+        """One line for each coefficient and result.
+
+        Parameters
+        ----------
+        conf_int
+            Whether to compute a sample's intervals. By default they are computed across quantiles.
+        alpha
+            One less their level.
+
+        Returns
+        -------
+        Summary
+        """
         first = follow_ups_of(next(iter(self.values()))).record
         names = [first.bracket.space.names[j] for j in first.bracket.space.main]
         rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int, alpha)]

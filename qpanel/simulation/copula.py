@@ -38,14 +38,30 @@ def copula(
 ) -> Example:
     """`y = x'beta + A + sigma (V - q)`, with uniform `V` joined by a Gaussian copula.
 
-    The copula's correlation between periods `s` and `t` is `correlation**|s - t|`. The effect is half the mean
-    of the first regressor, plus a uniform draw on `+/- effect_spread`. `regressors` is `"binary"`, `"uniform"`
-    or `"gaussian"`, times `scales` (a number, one for each regressor, or periods by regressors).
+    Parameters
+    ----------
+    periods, q, beta, sigma
+        The number of periods, and the quantile, slopes and size of the errors.
+    correlation
+        The copula's correlation between periods `s` and `t` is `correlation**abs(s - t)`.
+    effect_spread
+        The effect is half the mean of the first regressor, plus a uniform draw on `+/- effect_spread`.
+    regressors
+        `"binary"`, `"uniform"` or `"gaussian"`.
+    scales
+        Multiplies the regressors: a number, one for each regressor, or periods by regressors.
+    levels
+        The law has this many values of `V` on each side of `q`, and one more of the effect's draw.
+    points
+        The most error vectors in the law. Their margins are exact.
+    paths
+        The most regressor paths in the law. Uniform regressors also get the support's corners.
+    finite
+        Whether samples come from that finite law. By default they are continuous.
 
-    The law has finite support: `levels` values of `V` on each side of `q`, at most `points` error vectors with
-    exact margins, `levels + 1` values of the effect's draw, and at most `paths` regressor paths (uniform ones
-    also get the support's corners). Samples are continuous,
-    or with `finite=True` come from that law.
+    Returns
+    -------
+    Example
     """
     q, slopes = quantile_level(q), arguments.numbers(beta, "beta").ravel()
     arguments.choice(regressors, "regressors", _REGRESSORS)

@@ -36,12 +36,29 @@ class Example:
     _draw: Draw | None = field(default=None, repr=False)
 
     def law(self) -> pd.DataFrame:
-        """The population law with a `weight` column; for a continuous design, a finite approximation of it."""
+        """The population law with a `weight` column; for a continuous design, a finite approximation of it.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         y, x, probabilities = self._atoms()
         return _long(y, x).assign(weight=np.repeat(probabilities / probabilities.sum(), y.shape[1]))
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
-        """`n` independent units."""
+        """Draw independent units.
+
+        Parameters
+        ----------
+        n
+            How many.
+        seed
+            For the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         if not isinstance(n, Integral) or isinstance(n, bool) or not 1 <= n <= limits.MAX_DESIGN_ENTRIES:
             raise InputError(f"n is the number of units, from 1 to {limits.MAX_DESIGN_ENTRIES:,}, not {n!r}.")
         if not isinstance(seed, Integral) or seed < 0:
@@ -54,7 +71,19 @@ class Example:
         return _long(y[chosen], x[chosen])
 
     def model(self, n: int | None = None, seed: int = 0) -> PanelQuantileModel:
-        """The model of the law, or of a sample of `n` units."""
+        """The model of the law, or of a sample.
+
+        Parameters
+        ----------
+        n
+            The number of units; `None` for the law itself.
+        seed
+            For the sample's draws.
+
+        Returns
+        -------
+        PanelQuantileModel
+        """
         table = self.law() if n is None else self.sample(n, seed)
         regressors = [name for name in table.columns if name.startswith("x")]
         weights = "weight" if n is None else None

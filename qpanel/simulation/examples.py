@@ -15,43 +15,108 @@ from qpanel.simulation.design import Atoms, Example, independent
 
 
 def two_points() -> Example:
-    """The running example: outcomes (0, 0) or (1, 1) on the path (0, 1). The sharp set is [-1, 1]."""
+    """The running example: outcomes (0, 0) or (1, 1) on the path (0, 1). The sharp set is [-1, 1].
+
+    Returns
+    -------
+    Example
+    """
     return _one_path("two points", 0.0, [[0, 0], [1, 1]], [1, 1])
 
 
 def crossing_counterexample() -> Example:
-    """Section 5.2: the slope 2 passes every crossing inequality, yet has no rationalising table."""
+    """Section 5.2: the slope 2 passes every crossing inequality, yet has no rationalising table.
+
+    Returns
+    -------
+    Example
+    """
     outcomes = [[3, 4], [3, 1], [0, 0], [2, 3], [0, 1], [-1, 2], [-3, 0]]
     return _one_path("crossing is not sharp", 0.0, outcomes, [4, 5, 6, 6, 2, 3, 1])
 
 
 def pairwise_counterexample() -> Example:
-    """Section 6.3: at the slope 0 every pair of periods fits, and the three together do not."""
+    """Section 6.3: at the slope 0 every pair of periods fits, and the three together do not.
+
+    Returns
+    -------
+    Example
+    """
     return _one_path("pairs are not sharp", 1.0, [[-1, -3, 1], [3, 1, 2], [-1, 1, -3], [-2, 0, 2]], [1, 3, 3, 1])
 
 
 def binary(q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0)) -> Example:
-    """Two fair binary regressors and errors of size `sigma`. The sharp set is `|d1| + |d2| <= 2 sigma`."""
+    """Two fair binary regressors and errors of size `sigma`. The sharp set is `|d1| + |d2| <= 2 sigma`.
+
+    Parameters
+    ----------
+    q
+        The quantile at which the model holds.
+    sigma
+        The size of the errors.
+    beta
+        The two slopes.
+
+    Returns
+    -------
+    Example
+    """
     coin = _Margin(np.array([0.0, 1.0]), np.ones(2), lambda rng, shape: rng.integers(0, 2, shape) * 1.0)
     return _two_regressors("binary", coin, coin, q, sigma, beta)
 
 
 def uniform(q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0), nodes: int = 5) -> Example:
-    """Two uniform regressors, with the same diamond. The law has `nodes` Gauss-Lobatto points a regressor."""
+    """Two uniform regressors, with the same diamond as `binary`.
+
+    Parameters
+    ----------
+    q, sigma, beta
+        As for `binary`.
+    nodes
+        The law's Gauss-Lobatto points for each regressor.
+
+    Returns
+    -------
+    Example
+    """
     return _two_regressors("uniform", _uniform(nodes), _uniform(nodes), q, sigma, beta)
 
 
 def mixed(
     q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0), nodes: int = 5, tails: float = 3.0
 ) -> Example:
-    """A Gaussian and a uniform regressor: only the first is point identified. The law stops at `+/- tails`."""
+    """A Gaussian and a uniform regressor: only the first is point identified.
+
+    Parameters
+    ----------
+    q, sigma, beta
+        As for `binary`.
+    nodes
+        The law's points for each regressor.
+    tails
+        The law's Gaussian regressor stops at `+/- tails`.
+
+    Returns
+    -------
+    Example
+    """
     return _two_regressors("mixed", _normal(nodes, tails), _uniform(nodes), q, sigma, beta)
 
 
 def gaussian(
     q: float = 0.5, sigma: float = 0.5, beta: Sequence[float] = (1.0, -2.0), nodes: int = 5, tails: float = 3.0
 ) -> Example:
-    """Two Gaussian regressors, both point identified. The law stops at `+/- tails`, so its set has a width."""
+    """Two Gaussian regressors, both point identified. The law stops at `+/- tails`, so its set has a width.
+
+    Parameters
+    ----------
+    q, sigma, beta, nodes, tails
+        As for `mixed`.
+
+    Returns
+    -------
+    Example
+    """
     return _two_regressors("gaussian", _normal(nodes, tails), _normal(nodes, tails), q, sigma, beta)
 
 

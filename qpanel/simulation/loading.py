@@ -22,11 +22,26 @@ def loading(
     effects: Sequence[float] = (1.0, 2.0, 4.0),
     persistence: float = 1.0,
 ) -> Example:
-    """Mass at the median `x b0 + A`, at the quantile `x b1 + r A`, and half a unit beyond that.
+    """Mass at the median `x b0 + A`, at the quantile `x b1 + r A`, and half a unit beyond that. `x` is a fair coin.
 
-    `x` is a fair coin and `A` is equally likely to be each of `effects`. With probability `persistence` a unit
-    draws the same one of the three points in all periods, and otherwise draws them independently. `beta` is
-    `(b0, b1, r)`, by default `(1, 1.5, 1.25)` above the median and `(1, 0.5, 0.75)` below it.
+    Parameters
+    ----------
+    q
+        The target quantile.
+    b0, b1, r
+        By default `(1, 1.5, 1.25)` above the median and `(1, 0.5, 0.75)` below it.
+    periods
+        Their number.
+    effects
+        The equally likely values of `A`.
+    persistence
+        The chance that a unit draws the same one of the three points in all periods. Otherwise it draws them
+        independently.
+
+    Returns
+    -------
+    Example
+        Its `beta` is `(b0, b1, r)`.
     """
     q, b0 = Loadings.at(quantile_level(q)).levels[1], arguments.number(b0, "b0")
     periods, effects = (

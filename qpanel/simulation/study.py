@@ -25,11 +25,23 @@ def run_study(
     periods: Sequence[int] | None = None,
     n_jobs: int = -1,
 ) -> dict[str, pd.DataFrame]:
-    """Run the study of Section 9, write its tables and figures into `folder`, and return the tables.
+    """Run the study of Section 9, and write its tables and figures.
 
-    A second call with the same folder skips the designs that are finished. Inside
-    `joblib.parallel_config(backend="dask")` the designs run on that cluster. `sequences` and `periods` choose a
-    part of the study.
+    Parameters
+    ----------
+    folder
+        Where to write. A second call with the same folder skips the designs that are finished.
+    quick
+        Run a few small designs only.
+    sequences, periods
+        Choose a part of the study.
+    n_jobs
+        Workers, through joblib. Inside `joblib.parallel_config(backend="dask")` the designs run on that cluster.
+
+    Returns
+    -------
+    dict
+        The tables, by name.
     """
     folder, quick = arguments.path(folder, "folder"), arguments.flag(quick, "quick")
     tasks = plan(quick)
