@@ -183,7 +183,8 @@ class PanelQuantileModel:
         cells
             `"auto"`, `"paths"` for the paper's exact paths, or a `Cells`.
         region
-            `{name: (low, high)}`, a SciPy `LinearConstraint`, or a list of those. Equal ends fix a coefficient.
+            `{name: (low, high)}`, a SciPy `LinearConstraint`, or a list of those. Equal ends fix a coefficient, and
+            `None` leaves an end open.
         slack
             The share of each cell that may misfit.
         max_correlation

@@ -118,7 +118,7 @@ def _findings(record: Record, shown: list[int]) -> list[str]:
     if not np.isfinite(ends[["lower", "upper"]].to_numpy(dtype=float)).any():
         return [f"{subject} out no value of any one slope."]
     if not signed:
-        return [f"{subject} out values beyond these bounds, but sign no slope."]
+        return [f"{subject} out values beyond these {'intervals' if facts.alpha else 'bounds'}, but sign no slope."]
     others = ", and sign no other slope" if len(signed) < len(slopes) else ""
     return [f"{subject} out zero for {listed(signed, 8)}{others}."]
 

@@ -102,7 +102,10 @@ class Evaluation:
 
     @cached_property
     def certificate(self) -> Certificate | LinearCertificate | PairCertificate | None:
-        """The evidence. There is none for a criterion without programs that passes, or for a user's own."""
+        """The evidence. There is none for a criterion without programs that passes, or for a user's own.
+
+        For `Shortfall`, its multipliers are one contrast.
+        """
         target, point, problem = self._target, self._point, self._target.problem
         for inequalities in target.inequalities:
             if inequalities.misfit_by_pairs(point):

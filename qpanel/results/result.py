@@ -78,12 +78,18 @@ class SetResult:
 
     @property
     def cells(self) -> pd.DataFrame:
-        """One row a cell, with its size and whether it binds."""
+        """Each cell's label, kind, periods, size, share and any clusters, and whether it `binds`.
+
+        A cell binds if it is tight at some coefficient's end, or cuts the set.
+        """
         return self._record.cells.copy()
 
     @property
     def least_slack(self) -> float:
-        """The `slack` that makes an empty set nonempty, or NaN if none does; the fit's own if it is not empty."""
+        """The `slack` that makes an empty set nonempty, or NaN if none does; the fit's own if it is not empty.
+
+        It is within 0.002 of the least, if time allows.
+        """
         if not self.is_empty:
             return self._record.facts.slack
         conflict = self._follow_ups.conflict

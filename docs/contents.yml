@@ -1,0 +1,33 @@
+root: README
+entries:
+  - file: docs/getting-started
+    title: Guide
+    entries:
+      - file: docs/model
+      - file: docs/reading-results
+      - file: docs/narrowing
+      - file: docs/dependence
+      - file: docs/tables-and-figures
+      - file: docs/notation
+  - file: notebooks/README
+    entries:
+      - glob: notebooks/[0-9]*
+  - file: docs/reference
+    title: Reference
+    entries:
+      - file: docs/api
+      - file: docs/data
+      - file: docs/criteria-and-cells
+      - file: docs/inference
+      - file: docs/loading-model
+      - file: docs/diagnostics
+      - file: docs/writing-a-criterion
+      - file: docs/saving
+      - file: docs/limits
+  - file: docs/methods
+    entries:
+      - file: docs/paper-map
+      - file: docs/study
+      - file: docs/architecture
+  - file: docs/benchmarks
+  - file: CHANGELOG
