@@ -13,7 +13,7 @@ from scipy import sparse
 from qpanel._typing import Floats, Ints
 from qpanel.data.design import Design
 from qpanel.data.grouping import refuse_many_pairs
-from qpanel.programs.balance import Rows, corrected_weights, least_squares_weights, pseudo_inverse, refined_weights
+from qpanel.programs.balance import Rows, corrected_weights, pseudo_inverse, refined_weights
 
 _LARGEST_SHARE = 0.05  # of a contrast for one cluster, so that about twenty count
 _TAIL_CLUSTERS = 5  # away from the median, enough clusters count that about this many lie beyond the quantile
@@ -70,7 +70,8 @@ class _Balancer:
         self.design, self.unit_ranks = design, unit_ranks
         self.columns = np.flatnonzero(design.independent)
         self.rows = _rows_of(design)
-        self.inverse_gram = pseudo_inverse(self.rows.gram(self.rows.row_weights)) if len(self.columns) else np.eye(0)
+        self.gram = self.rows.gram(self.rows.row_weights) if len(self.columns) else np.eye(0)
+        self.inverse_gram = pseudo_inverse(self.gram) if len(self.columns) else np.eye(0)
         self.largest_share = min(_LARGEST_SHARE, min(level, 1 - level) / _TAIL_CLUSTERS)
         self.k = self.rows.regressors.shape[1]
         n_units, length = design.panel.n_units, len(design.y) / design.panel.n_units
@@ -105,8 +106,7 @@ class _Balancer:
         n_moving = int(np.count_nonzero(np.bincount(panel.cluster_codes[movers])))
         share = max(self.largest_share, 1 / max(n_moving, 1))
         if self.n_working < panel.n_units:
-            plain = least_squares_weights(rows, rows.row_weights, inverse_gram, target)
-            sizes = rows.by_unit(np.abs(plain) / rows.row_weights)
+            sizes = rows.spreads(inverse_gram @ target)
             part, positions = rows.of_units(self._working_units(sizes / sizes.max()))
             h = refined_weights(part, target, share, steps)
             if _meets(part, h, target):
@@ -116,7 +116,8 @@ class _Balancer:
     def _uncontrolled(self, j: int) -> tuple[Ints, Floats]:
         """A regressor's largest moves, with whatever the others do meanwhile. It narrows a set of correlated ones."""
         alone = replace(self.rows, regressors=self.rows.regressors[:, [j]])
-        inverse_gram = pseudo_inverse(alone.gram(alone.row_weights))
+        kept = np.r_[j, self.k : len(self.gram)]
+        inverse_gram = pseudo_inverse(self.gram[np.ix_(kept, kept)])
         return self._refined(alone, inverse_gram, np.eye(len(inverse_gram))[0], [j], _CORNER_STEPS)
 
     def _least_squares(self, targets: Floats) -> list[tuple[Ints, Floats]]:
@@ -138,8 +139,11 @@ class _Balancer:
         A fifth as many random units join them, to balance them.
         """
         panel, count = self.design.panel, self.n_working
-        order = np.argsort(self.unit_ranks - np.round(1e6 * sizes) * panel.n_units)
-        if panel.clusters is not None:
+        priority = self.unit_ranks - np.round(1e6 * sizes) * panel.n_units
+        if panel.clusters is None:
+            order = np.argpartition(priority, count - 1)
+        else:
+            order = np.argsort(priority)
             by_cluster = np.argsort(panel.clusters.codes[order], kind="stable")
             codes = panel.clusters.codes[order][by_cluster]
             turn = np.empty(len(order), dtype=np.int64)
@@ -165,8 +169,9 @@ class _Balancer:
 
 def _rows_of(design: Design) -> Rows:
     panel = design.panel
-    x = design.x[:, design.key_columns]
-    x = np.where(design.moves[:, design.key_columns][panel.unit] > 0, x - panel.unit_means(x)[panel.unit], 0.0)
+    x = design.x.take(design.key_columns, axis=1)
+    x -= np.repeat(panel.unit_means(x), panel.lengths, axis=0)
+    x[np.repeat(design.moves[:, design.key_columns] == 0, panel.lengths, axis=0)] = 0.0
     has_effect = np.zeros(len(panel.periods), dtype=bool)
     has_effect[1 : 1 + sum(panel.is_time_effect)] = design.independent[panel.n_regressors :]
     n_effects = int(has_effect.sum())

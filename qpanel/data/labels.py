@@ -12,6 +12,8 @@ from qpanel.data.columns import natural_key, plain, refuse_near_twins, shown
 from qpanel.data.spellings import wraps_a_century
 from qpanel.errors import InputError
 
+_DENSE_KEYS = 12  # possible keys a row; up to here a table of them ranks faster than a sort
+
 
 def combine(*codes: Ints) -> Ints:
     """Ranks 0, 1, ... of the rows that several vectors of codes form, in dictionary order."""
@@ -22,7 +24,13 @@ def combine(*codes: Ints) -> Ints:
             key, distinct = pd.factorize(key, sort=True)
             span = len(distinct)
         key, span = key * width + column, span * width
-    return pd.factorize(key, sort=True)[0]
+    if span > _DENSE_KEYS * len(key) or key.min(initial=0) < 0:
+        return pd.factorize(key, sort=True)[0]
+    occurs = np.zeros(span, dtype=bool)
+    occurs[key] = True
+    distinct, ranks = np.flatnonzero(occurs), np.empty(span, dtype=np.int32)
+    ranks[distinct] = np.arange(len(distinct))
+    return ranks[key].astype(np.int64)
 
 
 def first_of_each(codes: Ints) -> Ints:

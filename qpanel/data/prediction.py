@@ -137,14 +137,15 @@ class Predictor:
             wanted = fold.held_out | calibrating
             levels = explained.copy()
             levels[wanted] += self._effects(columns, unit_outcomes - explained, training, wanted)
-            deviations = design.x @ fold.slopes - explained[panel.unit]
-            rows = np.flatnonzero(calibrating[panel.unit])
-            errors = design.y[rows] - levels[panel.unit[rows]] - deviations[rows]
+            rows, held_out = (np.flatnonzero(units[panel.unit]) for units in (calibrating, fold.held_out))
+            deviations, within[held_out] = (
+                design.x.take(part, axis=0) @ fold.slopes - explained[panel.unit[part]] for part in (rows, held_out)
+            )
+            errors = design.y[rows] - levels[panel.unit[rows]] - deviations
             # Where the quantile is not unique, a single one would jump with the other folds' noise.
             reach = min(self.level, 1 - self.level) / 2
             quantile = mean_quantile(errors, panel.weights[panel.unit[rows]], self.level - reach, self.level + reach)
             of_unit[fold.held_out], offset[fold.held_out] = levels[fold.held_out], quantile
-            within = np.where(fold.held_out[panel.unit], deviations, within)
         removed = _share_removed(design.y - within, of_unit[panel.unit], panel.weights[panel.unit])
         mixture = np.hstack([columns, self._unit_regressors])
         kinds = tie_codes(mixture @ np.cos(1.0 + np.arange(mixture.shape[1])), design.x_tolerance.max())

@@ -6,7 +6,7 @@ values varies. Where rounding itself blurs the detail, floating point cannot dec
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,26 +55,29 @@ def standardise(
     Their detail is that much finer in the coefficients.
     """
     is_outcome = steep is not None
-    origin = float(np.quantile(values, 0.5, method="lower"))
+    values = np.ascontiguousarray(values)
+    origin = _order_statistic(values, 0.5)
     with np.errstate(over="ignore"):
         centred = values - origin
     if not np.abs(centred).max() < 1e150:
         raise InputError(f"{name!r} holds values past 1e150, whose squares floating point lacks. Rescale it.")
     # Any unit of a law can set a bound, while a sample's cells outvote a few outliers.
     top = 1.0 if is_law else 0.99
-    size = float(np.quantile(np.abs(centred), top, method="higher"))
+    size = _order_statistic(np.abs(centred), top, math.ceil)
     centred, offset_error = _without_offset(centred, origin, size)
     blur = 0.0 if _are_whole(values) else _SAME_NUMBER
-    floor = 8 * offset_error + blur * _typical(np.abs(centred))
-    changes = np.abs(centred[followed + 1] - centred[followed])
-    changes = changes[changes > floor + blur * np.abs(centred[followed])]
-    levels = np.abs(centred)[np.abs(centred) > floor]
+    sizes = np.abs(centred)
+    typical_size = _typical(sizes)
+    floor = 8 * offset_error + blur * typical_size
+    changes = np.abs(np.diff(centred)[followed])
+    changes = changes[changes > floor + blur * sizes[followed]]
+    levels = sizes[sizes > floor]
     if not len(levels):
         _refuse_lost_in_offset(name, centred, origin)
         return Standardised(np.zeros_like(centred), origin, 1.0, 0.0, math.inf, 0.0, 0.0, 1.0)
     moves = changes if len(changes) else levels
-    small, typical = np.quantile(moves, [0.1, 0.5], method="lower")
-    largest = float(np.quantile(moves, top, method="higher"))
+    small, typical = _order_statistic(moves, 0.1), _order_statistic(moves, 0.5)
+    largest = _order_statistic(moves, top, math.ceil)
     rounding = offset_error + EPS * size
     detail = min(_finest_spread(centred, floor, blur, is_law), small)
     if 8 * rounding > _HOPELESS_ROUNDING * detail:
@@ -87,7 +90,7 @@ def standardise(
     if is_outcome and 0 < len(changes) < _RARE * len(followed):
         typical /= _MOST_UNIT  # rare changes may all be outliers, so they say little about the scale of the slopes
     unit = float(min(typical, _MOST_UNIT * detail))
-    affordable = max(_MOST_ROUNDING * detail, offset_error + EPS * _typical(np.abs(centred)))
+    affordable = max(_MOST_ROUNDING * detail, offset_error + EPS * typical_size)
     is_far = len(changes) and largest > small * (_FAR_IN_A_LAW if is_law else _FAR_IN_A_SAMPLE)
     return Standardised(
         values=centred / unit,
@@ -101,6 +104,12 @@ def standardise(
     )
 
 
+def _order_statistic(values: Floats, level: float, rounded: Callable[[float], int] = math.floor) -> float:
+    """A quantile that is one of the values. It takes a fraction of the time of `np.quantile`."""
+    rank = rounded(level * (len(values) - 1))
+    return float(np.partition(values, rank)[rank])
+
+
 def _are_whole(values: Floats) -> bool:
     return bool((values == np.round(values)).all())
 
@@ -108,7 +117,7 @@ def _are_whole(values: Floats) -> bool:
 def _typical(sizes: Floats) -> float:
     """A small size that is not zero: the lower quartile, which even a majority of outliers leaves alone."""
     positive = sizes[sizes > 0]
-    return float(np.quantile(positive, 0.25, method="lower")) if len(positive) else 0.0
+    return _order_statistic(positive, 0.25) if len(positive) else 0.0
 
 
 def _without_offset(centred: Floats, origin: float, size: float) -> tuple[Floats, float]:

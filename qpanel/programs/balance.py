@@ -35,17 +35,27 @@ class Rows:
         return np.flatnonzero(np.diff(self.unit, prepend=-1))
 
     @cached_property
+    def _lengths(self) -> Ints:
+        return np.diff(self.starts, append=len(self.unit))
+
+    @cached_property
+    def _by_unit(self) -> sparse.csr_array:
+        """(units, rows): a product with it sums the rows of each."""
+        n_rows = len(self.unit)
+        return sparse.csr_array((np.ones(n_rows), np.arange(n_rows), np.r_[self.starts, n_rows]))
+
+    @cached_property
     def row_weights(self) -> Floats:
         return self.weights[self.unit] / self.weights.mean()
 
     def of_units(self, chosen: Ints) -> tuple["Rows", Ints]:
         """The rows of some units, given in rising order, and their positions here."""
-        lengths = np.diff(self.starts, append=len(self.unit))[chosen]
+        lengths = self._lengths[chosen]
         unit = np.repeat(np.arange(len(chosen)), lengths)
         positions = np.arange(len(unit)) + (self.starts[chosen] - np.cumsum(lengths) + lengths)[unit]
         cluster = np.unique(self.cluster[chosen], return_inverse=True)[1]
         part = Rows(
-            self.regressors[positions],
+            self.regressors.take(positions, axis=0),
             self.time_effect[positions],
             self.n_time_effects,
             unit,
@@ -63,7 +73,7 @@ class Rows:
         return sparse.csr_array((np.ones(2 * n_rows), (groups, np.tile(np.arange(n_rows), 2))), shape)
 
     def by_unit(self, values: Floats) -> Floats:
-        return np.bincount(self.unit, values)
+        return self._by_unit @ values
 
     def moved_by(self, h: Floats, positions: Ints | slice = slice(None)) -> Floats:
         """`x'h` for weights on some rows, the regressors first and then the time effects."""
@@ -78,6 +88,12 @@ class Rows:
     def centred(self, values: Floats, row_weights: Floats) -> Floats:
         """Values less their unit's weighted mean."""
         return values - (self.by_unit(row_weights * values) / self.by_unit(row_weights))[self.unit]
+
+    def spreads(self, coefficients: Floats) -> Floats:
+        """For each unit, the sum of the distances of `x @ coefficients` from its mean."""
+        values = self.index(coefficients)
+        values -= np.repeat(self.by_unit(values) / self._lengths, self._lengths)
+        return self.by_unit(np.abs(values))
 
     def gram(self, row_weights: Floats) -> Floats:
         """The weighted cross-products of all columns, once each is centred at its unit's weighted mean."""

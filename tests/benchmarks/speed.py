@@ -149,7 +149,7 @@ def known_answers():
 
 def controls_seconds(n, periods, k=10):
     table = controls_panel(0, n, periods, k)
-    return timed(lambda: sample_model(table, controls_formula(k)).fit().conf_int())[0], table
+    return timed(lambda: sample_model(table, controls_formula(k)).fit().conf_int(), 2)[0], table
 
 
 @case
