@@ -22,15 +22,16 @@ def why_sets_are_wide(design: Design) -> list[str]:
     for j, name in enumerate(panel.names[: panel.n_regressors]):
         ranges = np.sort(design.moves[design.moves[:, j] > 0, j]) * design.x_unit[j]
         if len(ranges):
-            far = np.median(ranges[-_TELLING_UNITS:])
+            telling = ranges[-_TELLING_UNITS:]
             moves.append(
-                f"{name} moves in {len(ranges):,} of {panel.n_units:,} units, the furthest by about {_rounded(far)}."
+                f"{name} moves in {len(ranges):,} of {panel.n_units:,} units; in the {len(telling)} where it moves "
+                f"most, by a median of {_rounded(np.median(telling))}."
             )
         else:
             moves.append(f"{name} moves in no unit.")
     rule = (
-        "A set's width is roughly twice the residuals' spread, divided by how far its regressor moves. Controls and "
-        "time effects add to that, and more units do not narrow it."
+        "A set's width is a few times the residuals' spread, divided by how far its regressor moves. Controls and "
+        "time effects widen it, and more units do not shrink the identified set."
     )
     left = (
         f"The residuals of {panel.outcome} have an interquartile range of {_rounded(spread)}, after a predicted "

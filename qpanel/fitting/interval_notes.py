@@ -1,6 +1,7 @@
 """The sentences that go with a confidence set."""
 
 import math
+import re
 
 import numpy as np
 
@@ -10,17 +11,24 @@ from qpanel.inference.procedures import Inference
 from qpanel.records import Record
 from qpanel.wording import count, listed
 
+_UNUSED = "gains little or nothing from max_correlation for "
+
 
 def describe(inference: Inference, confidence: Record, is_widened: Bools) -> list[str]:
     """Why some intervals are infinite or were widened, and last what the set rests on."""
     level, space = confidence.facts.level, confidence.bracket.space
-    notes = _left_open(inference, confidence)
+    notes = _left_open(inference, confidence) + _bound_unused(inference, confidence)
     if inference.is_thinned:
         notes.append(f"The {level} set leaves out some cells, to keep to time_limit. A higher limit may narrow it.")
     if is_widened.any():
         names = listed([name for name, ends in zip(space.names, is_widened, strict=True) if ends.any()])
         notes.append(f"The {level} set is widened to hold the estimate of {names}, which its inequalities would cut.")
     return [*notes, _method(inference, confidence)]
+
+
+def ignores_bound(confidence: Record, name: str) -> bool:
+    """Whether the notes say that this coefficient's interval could not use the bound on dependence."""
+    return any(re.search(rf"{_UNUSED}(.*, )?{re.escape(name)}[,:]", note) for note in confidence.facts.notes)
 
 
 def _method(inference: Inference, confidence: Record) -> str:
@@ -54,13 +62,30 @@ def _left_open(inference: Inference, confidence: Record) -> list[str]:
     ]
 
 
+def _bound_unused(inference: Inference, confidence: Record) -> list[str]:
+    """The regressors whose bound on pairs rests on too few clusters, though their plain bound does not."""
+    facts, panel = confidence.facts, inference.formulation.design.panel
+    if facts.max_correlation == 1 or facts.alpha is None or not inference.students:
+        return []
+    columns = inference.students[0].lacking_pair_bounds(inference.share_of(facts.alpha))
+    if not (names := [panel.names[j] for j in columns if j < panel.n_regressors]):
+        return []
+    return [
+        f"The {facts.level} interval {_UNUSED}{', '.join(names)}: too few "
+        f"{panel.independent_noun}s supply the large moves. A lower bound needs fewer."
+    ]
+
+
 def _support(inference: Inference, j: int) -> str:
     """How many units and clusters stand behind regressor `j`."""
     design = inference.formulation.design
-    panel, words = design.panel, count(count_movers(design, j), "mover")
+    panel, n_independent = design.panel, count_movers(design, j)
+    words = count(n_independent, "mover")
     if panel.clusters is not None:
-        words += f" in {count(len(np.unique(panel.clusters.codes[design.moves[:, j] > 0])), 'cluster')}"
+        n_independent = len(np.unique(panel.clusters.codes[design.moves[:, j] > 0]))
+        words += f" in {count(n_independent, 'cluster')}"
     for student in inference.students[:1]:
         (size,) = student.effective_clusters[student.inequalities.contrasts.isolates == j]
-        words += f", which count as {size:.1f} {panel.independent_noun}s"
+        if round(size) < n_independent:
+            words += f", whose uneven moves count as {size:.1f} {panel.independent_noun}s"
     return words

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qpanel._typing import Bools, Floats
+from qpanel._typing import Bools, Floats, Ints
 from qpanel.criteria.linear import Inequalities
 from qpanel.inference import few_clusters
 from qpanel.sets.polyhedron import Polyhedron
@@ -35,8 +35,14 @@ class Student:
 
     def pair_rows(self, alpha: float) -> Polyhedron:
         """A point is near one side of a contrast at most, so `rows` leave half of their `alpha` to these."""
-        straddle = (1 - self.inequalities.max_correlation) * self.inequalities.level * (1 - self.inequalities.level)
+        straddle = self._straddle
         return self.inequalities.pair_rows(0.0, np.tile(self.critical_values(alpha, straddle), 2) if straddle else None)
+
+    def lacking_pair_bounds(self, alpha: float) -> Ints:
+        """The coefficients whose contrast has enough clusters for `rows`, but too few for `pair_rows`."""
+        level, isolates = self.inequalities.level, self.inequalities.contrasts.isolates
+        plain, pairs = (self.critical_values(alpha, tail) for tail in (min(level, 1 - level), self._straddle))
+        return isolates[np.isfinite(plain) & np.isinf(pairs) & (isolates >= 0)]
 
     def critical_values(self, alpha: float, tail: float) -> Floats:
         """For each contrast, the standard errors to allow; infinite where it rests on too few clusters."""
@@ -61,6 +67,10 @@ class Student:
         """
         squares = [self._cluster_weights(number) ** 2 for number in range(len(self._is_regressor))]
         return np.array([square.sum() ** 2 / (square @ square) for square in squares])
+
+    @property
+    def _straddle(self) -> float:
+        return (1 - self.inequalities.max_correlation) * self.inequalities.level * (1 - self.inequalities.level)
 
     @cached_property
     def _is_regressor(self) -> Bools:

@@ -12,10 +12,14 @@ from qpanel.reporting.estimates import Estimate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_TICKS = 10  # more labels would collide
+
 
 def plot_quantiles(rows: list[Row], estimates: list[Estimate], details: bool, ax: "Axes | None") -> "Axes":
     ax = _bands([record.facts.quantiles[-1] for _, record, _, _ in rows], rows, 0.0, estimates, details, ax)
     ax.set_xlabel("Quantile")
+    if len(rows) <= _MOST_TICKS:
+        ax.set_xticks([record.facts.quantiles[-1] for _, record, _, _ in rows])
     return drawing.finish(ax, title=rows[0][1].facts.outcome, caption=_caption(rows, details))
 
 
@@ -55,7 +59,9 @@ def _bands(
     ax.set_ylim(plots.line_window(j, records[0], records[1:] + confidences, also, margin=0.1))
     if confidences:
         label = max(confidences, key=lambda record: record.facts.is_cut_short).facts.legend
-        _band(ax, across, _ends(confidences, j, 0), label, drawing.CONFIDENCE)
+        # An interval can jump between two bounds on dependence, but never past that of the higher one.
+        is_nested = len({record.facts.max_correlation for record in records}) > 1
+        _band(ax, across, _ends(confidences, j, 0), label, drawing.CONFIDENCE, in_steps=is_nested)
     labels = {plots.set_label(record, j) for record in records}
     label = labels.pop() if len(labels) == 1 else "Set of the sample" if confidences else "Set"
     if details and any("undecided" in record.ends.iloc[j, 4:].tolist() for record in records):
@@ -81,14 +87,24 @@ def _ends(records: list[Record], j: int, first_column: int) -> Floats:
     return np.array([record.ends.iloc[j, first_column : first_column + 2] for record in records], dtype=float)
 
 
-def _band(ax: "Axes", across: list[float], ends: Floats, label: str, style: dict[str, Any]) -> None:
+def _band(
+    ax: "Axes", across: list[float], ends: Floats, label: str, style: dict[str, Any], *, in_steps: bool = False
+) -> None:
     """An infinite end runs to the frame, where it gets an arrow."""
     low, high = ax.get_ylim()
     lower, upper = np.clip(ends, low, high).T
-    ax.fill_between(across, lower, upper, label=drawing.literal(label), **{**style, "linewidth": 0})
+    ax.fill_between(
+        across,
+        lower,
+        upper,
+        step="pre" if in_steps else None,
+        label=drawing.literal(label),
+        **{**style, "linewidth": 0},
+    )
     positions, colour = np.array(across), style["edgecolor"]
     for side, edge, arrow in ((ends[:, 0], low, "v"), (ends[:, 1], high, "^")):
         line = {"color": colour, "linewidth": 1.0, "linestyle": style.get("linestyle", "-")}
+        line["drawstyle"] = "steps-pre" if in_steps else "default"
         ax.plot(across, np.where(np.isfinite(side), side, np.nan), marker="o", markersize=2.5, **line)
         if len(open_at := positions[np.isinf(side)]):
             ax.plot(open_at, np.full(len(open_at), edge), arrow, color=colour, markersize=8, clip_on=False, zorder=6)

@@ -24,16 +24,23 @@ def escaped(text: str) -> str:
     return "".join(_ESCAPES.get(character, character) for character in text)
 
 
-def table(frame: pd.DataFrame, caption: str, footnote: str, *, align: str = "r", rule_before: int | None = None) -> str:
+def table(
+    frame: pd.DataFrame,
+    caption: str,
+    footnote: str,
+    *,
+    align: str = "r",
+    rule_before: int | None = None,
+    key: str | None = None,
+) -> str:
     """A floating table of text cells. `rule_before` is the position of a row that gets a rule above it."""
     shown = frame.map(_cell).rename(index=lambda label: escaped(str(label)), columns=lambda label: escaped(str(label)))
     lines = shown.rename_axis(index=None).to_latex(column_format="l" + align * shown.shape[1]).splitlines()
     if rule_before is not None:
         lines.insert(lines.index(r"\midrule") + 1 + rule_before, r"\midrule")
     note = rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {escaped(footnote)}}}"
-    return "\n".join(
-        [r"\begin{table}", r"\centering\small", rf"\caption{{{escaped(caption)}}}", *lines, note, r"\end{table}"]
-    )
+    title = rf"\caption{{{escaped(caption)}}}" + (rf"\label{{{key}}}" if key else "")
+    return "\n".join([r"\begin{table}", r"\centering\small", title, *lines, note, r"\end{table}"])
 
 
 def _cell(text: str) -> str:

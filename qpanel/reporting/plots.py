@@ -88,7 +88,8 @@ def plot_line(
     if curve is not None:
         what = "Loss" if record.facts.status == "sampled" else "Misfit"
         ax.plot(curve.values, curve.misfits, color="#333333", linewidth=1.2, label="Profile")
-        ax.set_ylabel(f"{what} of the worst {'pair of periods' if curve.pairs_only else 'cell'}")
+        worst = "pair of periods" if curve.pairs_only else "cell"
+        ax.set_ylabel(f"{what} of the worst {worst}" if len(record.cells) else what)
     step = _ROW_HEIGHT * top
     line.draw(ax, -step, 0.3 * step, beside.details)
     rows = [(label, other, drawing.outline_style(i)) for i, (label, other) in enumerate(beside.overlay)]
@@ -122,9 +123,6 @@ def plot_plane(record: Record, i: int, j: int, beside: Beside, ax: "Axes | None"
     for number, estimate in enumerate(beside.estimates):
         if (across := estimate.get(space.names[i])) and (up := estimate.get(space.names[j])):
             drawing.estimate(ax, across, up.value, estimate.label, number, up)
-    _zero_line(ax, record, i)
-    if j not in space.divisor_columns:
-        ax.axhline(0, **drawing.ZERO)
     PlaneProjection.of(record, i, j, window).plot(ax, details=beside.details)
     ax.set_title(drawing.literal(title(record)), **drawing.TITLE)
     return ax
@@ -170,13 +168,16 @@ def draw_rows(
     unit = rows[0][1].bracket.space.units[rows[0][2]] if rows else 1.0
     low, high = drawing.window([*ends, 0.0 if is_slope else 1.0], unit, 0.08)
     ax.set_xlim(low if is_slope else max(low, 0.0), high)
-    names = {record.facts.set_name for _, record, _, _ in rows}
+    # One tone gets one label, which must be true of every bar.
+    label = None if len({record.facts.set_name for _, record, _, _ in rows}) == 1 else "Set"
+    if not details and any(LineProjection.of(record, j).is_rough for _, record, j, _ in rows):
+        label = "Not excluded"
     for y, (_, record, j, confidence) in enumerate(rows):
         if confidence:
             parts = LineProjection.of(confidence, j).intervals
             drawing.spans(ax, parts, y, 0.36, confidence.facts.legend, drawing.CONFIDENCE)
         line = LineProjection.of(record, j)
-        line.draw(ax, y, 0.2, details, label=None if len(names) == 1 else "Set")
+        line.draw(ax, y, 0.2, details, label)
         if not line.intervals:
             ax.text(float(np.mean(ax.get_xlim())), y, "empty", ha="center", va="center", zorder=6)
     spacing = 1.0 if label_points else 0.6

@@ -54,6 +54,11 @@ class LineProjection:
     def ends(self) -> list[float]:
         return [end for interval in self.intervals for end in interval]
 
+    @property
+    def is_rough(self) -> bool:
+        proved, whole = (sum(high - low for low, high in parts) for parts in (self.inside, self.intervals))
+        return bool(self.undecided) and not proved >= (1 - MUCH_UNDECIDED) * whole
+
     def __contains__(self, value: object) -> bool:
         """Whether the value is not excluded."""
         number = arguments.number(value, f"A value of {self.name}")
@@ -63,11 +68,8 @@ class LineProjection:
         """Add a bar at height `y`."""
         if details:
             return drawing.bar(ax, self.inside, self.undecided, y, label or self.label, half)
-        proved, whole = (sum(high - low for low, high in parts) for parts in (self.inside, self.intervals))
-        is_rough = bool(self.undecided) and not proved >= (1 - MUCH_UNDECIDED) * whole
-        return drawing.spans(
-            ax, self.intervals, y, half, "Not excluded" if is_rough else label or self.label, drawing.BAR
-        )
+        label = "Not excluded" if self.is_rough else label or self.label
+        return drawing.spans(ax, self.intervals, y, half, label, drawing.BAR)
 
     def plot(self, ax: "Axes | None" = None, *, details: bool = False) -> "Axes":
         """Draw the intervals.
@@ -114,17 +116,19 @@ class PlaneProjection:
     _outer: Any
     _inner: Any
     _is_open: Bools  # (coefficients, lower and upper)
+    _is_slope: Bools  # and not a loading
 
     @classmethod
     def of(cls, record: Record, i: int, j: int, window: Floats | None = None) -> "PlaneProjection":
         bracket, space = record.bracket, record.bracket.space
         ends, units = record.ends.iloc[[i, j]][["lower", "upper"]].to_numpy(dtype=float), space.units[[i, j]]
+        is_slope = ~np.isin([i, j], space.divisor_columns)
         if window is None:
             attained = record.ends.iloc[[i, j]][["lower_attained", "upper_attained"]].to_numpy(dtype=float)
             window = np.array(
                 [drawing.window([*pair, *seen], unit) for pair, seen, unit in zip(ends, attained, units, strict=True)]
             )
-            window[np.isin([i, j], space.divisor_columns)] = window[np.isin([i, j], space.divisor_columns)].clip(min=0)
+            window[~is_slope] = window[~is_slope].clip(min=0)
         across, up = space.coordinate(i), space.coordinate(j)
         clip = Polyhedron.whole(space.dimension)
         if np.isinf(ends).any():
@@ -137,7 +141,7 @@ class PlaneProjection:
 
         outer, inner = (shapely.transform(shape, scale) for shape in bracket.shapes(across, up, clip))
         names, is_open = (space.names[i], space.names[j]), np.isinf(ends)
-        return cls(names, record.facts.set_name, window, not is_open.any(), outer, inner, is_open)
+        return cls(names, record.facts.set_name, window, not is_open.any(), outer, inner, is_open, is_slope)
 
     @property
     def polygons(self) -> list[Floats]:
@@ -193,11 +197,13 @@ class PlaneProjection:
                 caption = f"{undecided:.0%} of this area is undecided: the set may be smaller."
             drawing.shapes(ax, self._smooth, "Not excluded" if caption else self.label, drawing.REGION, 3)
         drawing.arrows(ax, self._outer, self.window, self._is_open, drawing.INK)
+        limits = self.window.copy()
+        for axis in np.flatnonzero(self._is_slope):
+            (ax.axvline, ax.axhline)[axis](0, **drawing.ZERO)
+            if limits[axis].prod() > 0 and not self._is_open[axis].any():
+                limits[axis] = drawing.window([*limits[axis], 0.0], margin=0.04)
         ax.set(
-            xlim=self.window[0],
-            ylim=self.window[1],
-            xlabel=drawing.literal(self.names[0]),
-            ylabel=drawing.literal(self.names[1]),
+            xlim=limits[0], ylim=limits[1], xlabel=drawing.literal(self.names[0]), ylabel=drawing.literal(self.names[1])
         )
         return drawing.finish(ax, empty=not self.polygons, caption=caption)
 

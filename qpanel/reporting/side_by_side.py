@@ -72,19 +72,22 @@ class Comparison:
         note = f'<p style="max-width: 48em"><small>{html.escape(self._footnote())}</small></p>'
         return html_block("", self._table(), note)
 
-    def as_latex(self, caption: str = "Bounds on quantile slopes") -> str:
+    def as_latex(self, caption: str = "Bounds on quantile slopes", label: str | None = None) -> str:
         """A table for a paper. It needs the `booktabs` package.
 
         Parameters
         ----------
         caption
             Its caption, as plain text.
+        label
+            Its key for cross-references, such as `"tab:bounds"`.
 
         Returns
         -------
         str
         """
-        return latex.table(self._table(), str(caption), self._footnote(), align="c", rule_before=2 * len(self._names))
+        rule = 2 * len(self._names)
+        return latex.table(self._table(), str(caption), self._footnote(), align="c", rule_before=rule, key=label)
 
     def plot(self, *, ax: "Axes | None" = None, details: bool = False) -> "Axes":
         """Draw an axis for each coefficient, with a bar for each set and a point for each estimate.
@@ -128,14 +131,16 @@ class Comparison:
         if records:
             outcomes = " or ".join(dict.fromkeys(record.facts.outcome for record in records))
             sentences.append(
-                f"Brackets hold bounds on the slopes of a quantile of {outcomes}, with unrestricted unit effects "
-                "(Khan and Tamer, 2026)."
+                f"Brackets hold bounds on the slopes of a quantile of {outcomes}, with unrestricted unit effects as in "
+                "Khan and Tamer (2026)."
             )
         sentences += reader_notes(records)
         if self.tidy()["conf_lower"].notna().any():
             sentences.append(f"Parentheses hold {self._level} confidence intervals.")
         if any(column.confidence for column in self._sets):
-            sentences.append("For bounds, they cover each point of the identified set.")
+            sentences.append("Those for bounds cover each point of the identified set, jointly within a column.")
+        if self._sets and any(estimate.points for estimate in self._estimates):
+            sentences.append("Point estimates keep their own intervals and clustering.")
         if any(record.facts.max_correlation < 1 for record in records):
             sentences.append("The sign correlation is that of a unit's errors in two periods.")
         if any(

@@ -118,8 +118,10 @@ def _findings(record: Record, shown: list[int]) -> list[str]:
     if not np.isfinite(ends[["lower", "upper"]].to_numpy(dtype=float)).any():
         return [f"{subject} out no value of any one slope."]
     if not signed:
-        return [f"{subject} out values beyond these {'intervals' if facts.alpha else 'bounds'}, but sign no slope."]
-    others = ", and sign no other slope" if len(signed) < len(slopes) else ""
+        return [
+            f"{subject} out values beyond these {'intervals' if facts.alpha else 'bounds'}, but not zero for any slope."
+        ]
+    others = ", but for no other slope" if len(signed) < len(slopes) else ""
     return [f"{subject} out zero for {listed(signed, 8)}{others}."]
 
 
@@ -160,13 +162,14 @@ def _footnote(record: Record, confidence: Record | None, *, has_time_effects: bo
     effects = "Unit effects are unrestricted" + (", and time effects are included." if has_time_effects else ".")
     levels = " and ".join(f"{level:g}" for level in facts.quantiles)
     sentences = [
-        f"Bounds on the slopes of the {levels} quantile of {facts.outcome} (Khan and Tamer, 2026), from "
+        f"Bounds on the slopes of the {levels} quantile of {facts.outcome} in the model of Khan and Tamer (2026), from "
         f"{count(facts.n_units, 'unit')} in {count(facts.n_periods, 'period')}. {effects}",
         *reader_notes([record]),
     ]
     if confidence:
         clustered = f", with {facts.n_clusters:,} clusters by {facts.cluster}" if facts.n_clusters else ""
-        sentences.append(f"The {confidence.facts.level} intervals cover each point of the identified set{clustered}.")
+        level = confidence.facts.level
+        sentences.append(f"The {level} intervals jointly cover each point of the identified set{clustered}.")
         if confidence.facts.is_cut_short:
             sentences.append("* Computed conservatively.")
     return " ".join(sentences)

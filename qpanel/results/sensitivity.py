@@ -10,6 +10,7 @@ import pandas as pd
 from qpanel import arguments
 from qpanel.errors import InputError
 from qpanel.fitting.dependence import DependenceCurve
+from qpanel.fitting.interval_notes import ignores_bound
 from qpanel.records import Record
 from qpanel.reporting import bands
 from qpanel.reporting.estimates import read_estimates
@@ -115,6 +116,11 @@ class Sensitivity(ResultSeries):
             "max_correlation bounds the correlation between the signs of a unit's errors in two periods. It is an "
             "assumption, which the data cannot estimate apart from the effect. At 1 nothing is assumed."
         )
+        if unused := [interval for *_, interval in rows if interval and ignores_bound(interval, self._name)]:
+            notes.append(
+                f"From a bound of {unused[0].facts.max_correlation:g}, too few units or clusters supply the large "
+                f"moves of {self._name} for its interval to gain much from the assumption."
+            )
         header = [("Outcome", facts.outcome), ("Quantile", f"{facts.quantiles[0]:g}")]
         if facts.n_clusters is not None:
             header += [("Clustered by", facts.cluster), ("Clusters", f"{facts.n_clusters:,}")]
@@ -182,7 +188,7 @@ class Sensitivity(ResultSeries):
             return not any(low <= value <= high for low, high in projection(step))
 
         if not excludes(0):
-            return None, f"{subject} holds {value:g} at every bound, even with independent signs (0)."
+            return None, f"{subject} holds {value:g} at every bound, even at 0."
         # Bounds that are fitted already come first.
         low, high = 0, _STEPS + 1
         for step in [round(bound * _STEPS) for bound in self._correlations] + [_STEPS]:

@@ -1,5 +1,6 @@
 """Results of one model across quantiles, resolutions or numbers of periods."""
 
+import math
 from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -143,6 +144,8 @@ class ResultSeries(Mapping[Hashable, SetResult]):
             notes.append("Lower and upper describe this sample, and are not a confidence interval.")
         if any(confidence.facts.is_cut_short for *_, confidence in rows if confidence):
             notes.append("* The interval's search was cut short. It is valid, but may be wider than it need be.")
+        if any(interval and interval.ends.iloc[j, :2].abs().max() == math.inf for _, _, j, interval in rows):
+            notes.append("An interval is infinite where too few units or clusters supply the regressor's large moves.")
         return notes
 
     def _rows(self, name: str, conf_int: bool | None, alpha: float) -> list[Row]:

@@ -125,19 +125,21 @@ class Plan:
 
 
 def _undecided(ranges: list[Range]) -> float:
-    return float(np.mean([one.undecided for one in ranges]))
+    """Infinite only while far cones are left, whose gains cannot be seen. Any other infinite gap counts as wide."""
+    has_cones = any(node.cone is not None for node in ranges[0].upper.tree.open)
+    return float(np.mean([one.undecided if has_cones else min(one.undecided, TUNING.widest_gap) for one in ranges]))
 
 
 def _while_gaining(steps: Iterable[float], patience: float) -> Generator[None, None, bool]:
     """Take steps, which say how much is undecided, until `patience` seconds of work gain little; say if they did.
 
-    While something is unbounded, gains cannot be seen, and the steps go on.
+    While that is infinite, the steps go on.
     """
     before, since = math.inf, clock.work()
     for undecided in steps:
         yield
         wanted = min(TUNING.plain_gain, TUNING.least_gain * before)
-        if before == math.inf or undecided <= before - wanted:
+        if before == math.inf or undecided < before - wanted:
             before, since = undecided, clock.work()
         elif clock.work() - since >= patience:
             return True

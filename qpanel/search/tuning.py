@@ -11,13 +11,14 @@ class Tuning:
     # The order of work
     rough_tol: float = 0.02  # of a width; enough to read a table or a figure by
     rough_picture: float = 0.15  # the undecided share at which a picture shows its shape
-    fine_picture: float = 0.005  # the undecided share at which none can be seen
+    fine_picture: float = 0.0005  # the undecided share at which none can be seen
     patience: float = 4.0  # seconds of work over which the bounds must gain, or the search ends
     patience_share: float = 1 / 15  # of a longer time limit, so that raising it does go further
     least_gain: float = 0.25  # of what was undecided, in that time; a slower search would take minutes to halve it
     plain_gain: float = 0.1  # of the width; this much is always enough
+    widest_gap: float = 30.0  # the log of a ratio of widths; no finite bound gives more
     side_patience: float = 1.5  # seconds of work, likewise, for a projection, a picture or all that is out of focus
-    pixels: int = 60  # along each side of a picture; finer patches could not be seen
+    pixels: int = 120  # along each side of a picture; finer patches could not be seen
     nodes_compared: int = 12  # the newest, for room above a pixel; each costs a program
     most_ties: tuple[int, int] = (100_000, 6_000)  # to settle every face, in one and in two dimensions
 

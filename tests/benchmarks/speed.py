@@ -1,5 +1,6 @@
 """The cases of the speed benchmark. Each returns rows of one table."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -236,6 +237,20 @@ def search_loading_law():
     picture = result.project("b1", "r")
     note = f"{result.status}, {1 - picture.area_inside / picture.area:.1%} of the (b1, r) picture undecided"
     return [row("loading law", seconds, peak_megabytes(), note=note)]
+
+
+@case
+def search_loading_panels():
+    """These panels cannot be bundled. Their files hold the unit, the period, the outcome and the regressor."""
+    rows, folder = [], os.environ.get("QPANEL_PANELS")
+    for name in ("card_krueger", "birthweight") if folder else ():
+        data = pd.read_csv(f"{folder}/{name}.csv.gz")
+        unit, period, y, x = data.columns[:4]
+        model = qp.PanelQuantileModel(data, y, [x], unit, period, time_effects=True)
+        seconds, result = timed(lambda model=model: model.fit(0.75, criterion=qp.LoadingDual(intercept=True)))
+        shares = " and ".join(f"{undecided(result, f'{block}[{x}]'):.0%}" for block in ("b0", "b1"))
+        rows.append(row(f"loading, {name}", seconds, peak_megabytes(), note=f"{result.status}, {shares} undecided"))
+    return rows
 
 
 @case

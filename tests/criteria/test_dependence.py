@@ -189,3 +189,12 @@ def test_refusals(keywords, message):
 def test_predetermined_regressors_are_refused():
     with pytest.raises(qp.QPanelError, match="whole regressor path"):
         sample_model(normal_panel(0, 100, 2), exogeneity="predetermined").sensitivity("x")
+
+
+def test_an_interval_that_cannot_use_the_bound_says_so():
+    model = crime_model()
+    curve = model.sensitivity("lprbarr", correlations=[0, 0.3, 1])
+    low, middle, high = curve.tidy()[["conf_lower", "conf_upper"]].to_numpy()
+    assert middle.tolist() == high.tolist() and np.ptp(low) < np.ptp(high)
+    assert "From a bound of 0.3, too few" in " ".join(curve.summary().notes)
+    assert "nothing from max_correlation for lprbarr" in " ".join(curve[0.3].summary().notes)

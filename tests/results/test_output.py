@@ -61,7 +61,7 @@ def test_a_segment_and_a_point_in_the_plane():
     segment, point = (model.fit(region={"x2": value}).project("x1", "x2") for value in (-2, -1))
     assert sorted(segment.polygons[0].tolist()) == [[0, -2], [2, -2]] and segment.area == 0
     assert point.polygons[0].tolist() == [[1, -1]]
-    assert len(segment.plot().lines) == len(point.plot().lines) == 1
+    assert len(segment.plot().lines) == len(point.plot().lines) == 3  # with the two zero lines
 
 
 def test_names_stay_text():

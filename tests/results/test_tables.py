@@ -65,7 +65,7 @@ def test_rows_take_a_papers_labels(result):
 
 def test_latex_is_for_the_readers_of_a_paper(panel):
     absorbed = quietly(lambda: sample_model(panel, "y ~ x + state + TimeEffects").fit())
-    for latex in (qp.compare([absorbed]).as_latex("A & B"), absorbed.summary().as_latex()):
+    for latex in (qp.compare([absorbed]).as_latex("A & B", label="tab:a"), absorbed.summary().as_latex()):
         assert all(part in latex for part in (r"\toprule", r"\bottomrule", r"-\infty", "Khan and Tamer"))
         assert not any(part in latex for part in (r"\hline", "inf,", "=True", "()", "time\\_effects"))
 
@@ -108,4 +108,4 @@ def test_the_diagnostics_say_what_would_narrow_a_set(effect, remedy):
     x = 3 * np.outer(np.arange(400) < 120, [0, 1])
     table = long_table(y=x + effect * rng.normal(size=(400, 1)) + rng.normal(size=(400, 2)), x=x)
     words = " ".join(sample_model(table).diagnostics().summary().notes)
-    assert remedy in words and "x moves in 120 of 400 units, the furthest by about 3." in words
+    assert remedy in words and "x moves in 120 of 400 units; in the 20 where it moves most, by a median of 3." in words

@@ -12,7 +12,17 @@ import qpanel as qp
 from qpanel import clock
 from qpanel.search import plan
 from qpanel.search.tuning import TUNING
-from tests.helpers import case_model, covers, ends, law_model, normal_panel, quietly, random_law, sample_model
+from tests.helpers import (
+    case_model,
+    covers,
+    ends,
+    law_model,
+    normal_panel,
+    quietly,
+    random_law,
+    sample_model,
+    wage_model,
+)
 
 
 @pytest.fixture
@@ -61,6 +71,11 @@ def test_a_search_that_stops_gaining_says_how_much_is_attained(impatient, tmp_pa
     assert f"stopped gaining, for x ({share:g}% attained). The bounds are valid" in " ".join(result.summary().notes)
     result.save(tmp_path / "set.json")
     assert qp.load(tmp_path / "set.json").status == "bracketed"
+
+
+def test_a_bound_that_stays_infinite_does_not_keep_the_search_going(impatient):
+    result = wage_model("lwage ~ union + hours + TimeEffects").fit(0.75, criterion=qp.LoadingDual(intercept=True))
+    assert result.status == "bracketed" and result.bounds().loc["intercept", "upper"] == np.inf
 
 
 def test_without_a_time_limit_it_goes_on(impatient):
