@@ -41,7 +41,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-").replace("'", "") for heading in headings], anchor
+            assert anchor in [re.sub("[',]", "", heading).lower().replace(" ", "-") for heading in headings], anchor
 
 
 def test_the_tests_named_in_the_paper_map_exist():

@@ -99,7 +99,7 @@ def _band(
         upper,
         step="pre" if in_steps else None,
         label=drawing.literal(label),
-        **{**style, "linewidth": 0},
+        **{**style, "linewidth": 0, "linestyle": "-"},
     )
     positions, colour = np.array(across), style["edgecolor"]
     for side, edge, arrow in ((ends[:, 0], low, "v"), (ends[:, 1], high, "^")):

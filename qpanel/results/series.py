@@ -24,7 +24,7 @@ class _UnknownLabel(InputError, KeyError):
 
 
 class ResultSeries(Mapping[Hashable, SetResult]):
-    """A mapping from labels to `SetResult`s, with one table and one figure for all of them."""
+    """A mapping from labels to results, with one table and one figure for all of them."""
 
     def __init__(self, results: dict[Hashable, SetResult], by: str) -> None:
         self._results, self._by = results, by

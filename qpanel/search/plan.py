@@ -72,7 +72,7 @@ class Plan:
             if not (ends := [end for end, gap in gaps.items() if gap > tol and not end.is_blocked]):
                 return
             for end in ends:
-                end.advance(is_far=gaps[end] > TUNING.wide_gap)
+                end.advance(gaps[end] > TUNING.wide_gap)
                 yield _undecided(ranges)
 
     def _narrow_the_rest(self, tol: float) -> Iterator[None]:

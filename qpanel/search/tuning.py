@@ -18,7 +18,7 @@ class Tuning:
     plain_gain: float = 0.1  # of the width; this much is always enough
     widest_gap: float = 30.0  # the log of a ratio of widths; no finite bound gives more
     side_patience: float = 1.5  # seconds of work, likewise, for a projection, a picture or all that is out of focus
-    pixels: int = 120  # along each side of a picture; finer patches could not be seen
+    pixels: int = 60  # along each side of a picture; finer patches could not be seen
     nodes_compared: int = 12  # the newest, for room above a pixel; each costs a program
     most_ties: tuple[int, int] = (100_000, 6_000)  # to settle every face, in one and in two dimensions
 

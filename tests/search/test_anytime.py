@@ -5,7 +5,17 @@ from scipy.optimize import LinearConstraint
 import qpanel as qp
 from qpanel.search import probing
 from tests import literal
-from tests.helpers import case_model, covers, ends, law_model, normal_panel, random_law, sample_model, wage_model
+from tests.helpers import (
+    case_model,
+    covers,
+    ends,
+    law_model,
+    normal_panel,
+    quietly,
+    random_law,
+    sample_model,
+    wage_model,
+)
 
 
 def test_with_three_coefficients_proved_points_fit_and_excluded_ones_do_not():
@@ -53,8 +63,7 @@ def test_an_interrupt_gives_a_valid_bracket(monkeypatch):
 
 
 def test_the_eight_period_wage_panel_is_bracketed_within_its_pairwise_set():
-    with pytest.warns(qp.QPanelWarning, match="time limit"):
-        result = wage_model().fit(criterion=qp.FiniteDual(), time_limit=2)
+    result = quietly(wage_model().fit, criterion=qp.FiniteDual(), time_limit=2)  # a fast machine may finish
     assert covers(wage_model().fit().project("union").intervals, result.project("union").intervals)
 
 

@@ -17,10 +17,10 @@ def interrupt(monkeypatch):
     """Call it, and the search's next step is interrupted, once."""
     advance, pending = End.advance, []
 
-    def step(self):
+    def step(self, is_far):
         if pending:
             raise pending.pop()
-        advance(self)
+        advance(self, is_far)
 
     monkeypatch.setattr(End, "advance", step)
     return lambda: pending.append(KeyboardInterrupt)
