@@ -24,5 +24,7 @@ napoleon_use_rtype = False
 html_theme = "pydata_sphinx_theme"
 html_title = f"qpanel {release}"
 html_show_sourcelink = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_theme_options = {"header_links_before_dropdown": 6}
 html_sidebars: dict[str, list[str]] = {"README": [], "CHANGELOG": [], "docs/benchmarks": []}

@@ -43,7 +43,7 @@ class Breakdown:
     sentences: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return " ".join(self.sentences)
+        return "\n".join(self.sentences)
 
 
 class Sensitivity(ResultSeries):
