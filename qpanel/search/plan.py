@@ -35,7 +35,7 @@ class Plan:
         yield from self.close(self.focused)
         if not self.has_stalled or _undecided(self.focused) <= TUNING.rough_picture:
             yield from self._fill_lines(tol)
-            yield from self._fill_picture(TUNING.fine_picture)
+            yield from self._fill_picture(TUNING.picture_tol * tol)
             yield from self._narrow_the_rest(tol)
 
     def outside(self) -> Iterator[None]:

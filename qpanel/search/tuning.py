@@ -11,7 +11,7 @@ class Tuning:
     # The order of work
     rough_tol: float = 0.02  # of a width; enough to read a table or a figure by
     rough_picture: float = 0.15  # the undecided share at which a picture shows its shape
-    fine_picture: float = 0.0005  # the undecided share at which none can be seen
+    picture_tol: float = 0.5  # times `tol`, for its undecided share; at the default no speck can be seen
     patience: float = 4.0  # seconds of work over which the bounds must gain, or the search ends
     patience_share: float = 1 / 15  # of a longer time limit, so that raising it does go further
     least_gain: float = 0.25  # of what was undecided, in that time; a slower search would take minutes to halve it

@@ -143,7 +143,7 @@ def test_breakdown_points_are_the_last_hundredths_that_exclude():
     assert (inside.set, inside.interval) == (None, None) and "holds 20 at every bound" in repr(inside)
     legend = [text.get_text() for text in curve.plot(estimates={"FE": 30}).get_legend().get_texts()]
     assert {"FE", "95% confidence set", f"Breakdown of the interval: {found.interval:g}"} <= set(legend)
-    assert repr(found).split(". ")[0] in " ".join(curve.summary().notes)
+    assert repr(found).splitlines()[0] in " ".join(curve.summary().notes)
 
 
 def test_a_laws_breakdown_point():

@@ -39,12 +39,13 @@ def picture(result, *names):
 def test_a_loaded_result_reads_and_looks_the_same(name, tmp_path):
     result = quietly(FITS[name])
     result.save(tmp_path / "set.json")
+    pictures = {names: picture(result, *names) for names in ((), ("b1",))}
     for copy in (qp.load(tmp_path / "set.json"), pickle.loads(pickle.dumps(result))):
         assert str(copy.summary()) == str(result.summary())
         assert copy.tidy().equals(result.tidy()) and copy.cells.equals(result.cells)
         assert repr(copy.project("b1")) == repr(result.project("b1"))
-        for names in ([], ["b1"]):
-            assert np.abs(picture(copy, *names) - picture(result, *names)).mean() < 0.01
+        for names, expected in pictures.items():
+            assert np.abs(picture(copy, *names) - expected).mean() < 0.01
     assert os.listdir(tmp_path) == ["set.json"]
 
 
