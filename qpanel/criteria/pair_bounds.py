@@ -15,6 +15,7 @@ from qpanel import clock
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.contrasts import Contrasts
 from qpanel.data.panel import Panel
+from qpanel.residuals.stack import least_straddle
 
 # Each of these bounds on the correlation has its own best `k`. A fit tries those at or above its own, so sets nest.
 CORRELATIONS = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1])
@@ -79,7 +80,7 @@ class PairBounds:
 
         `critical` holds each half-space's allowance for noise, in standard errors.
         """
-        p = (1 - max_correlation) * self.level * (1 - self.level) * (1 - slack)
+        p = least_straddle(max_correlation, self.level) * (1 - slack)
         excesses = self.excesses
         if critical is not None:
             is_open = np.isinf(critical)[:, None]
@@ -89,7 +90,7 @@ class PairBounds:
     def misfit(self, gaps: Floats, max_correlation: float, tolerance: float) -> float:
         """The least slack at which every half-space allows its gap `sum h (x'b - c)`."""
         fails = gaps[:, None] > self.candidates(max_correlation) + tolerance
-        p = (1 - max_correlation) * self.level * (1 - self.level)
+        p = least_straddle(max_correlation, self.level)
         return float(np.max(1 - self.excesses[fails] / p / (gaps[:, None] - self.thresholds)[fails], initial=0))
 
 

@@ -9,6 +9,7 @@ from qpanel._typing import Floats
 from qpanel.criteria.linear import Inequalities
 from qpanel.data.columns import plain
 from qpanel.fitting.linear_certificate import ALL_UNITS
+from qpanel.residuals.stack import least_straddle
 
 _KEYS = ["unit", "start", "end"]
 _BALANCE = 1e-9  # how far the weights may sum from one
@@ -81,7 +82,7 @@ def certify_pairs(inequalities: Inequalities, slopes: Floats) -> PairCertificate
     multipliers = pd.DataFrame({**keys, "multiplier": pairs.weights}).groupby(_KEYS, sort=False, as_index=False).sum()
     residuals, straddle = (
         table.drop_duplicates(_KEYS, ignore_index=True),
-        (1 - inequalities.max_correlation) * level * (1 - level),
+        least_straddle(inequalities.max_correlation, level),
     )
     value = _total(residuals, multipliers, straddle)
     return PairCertificate(residuals, multipliers, straddle, value, unit * design.scale.tolerance / 2)

@@ -23,6 +23,7 @@ from qpanel.fitting.region import Region, read_region
 from qpanel.fitting.target import Target
 from qpanel.residuals.formulation import Formulation, Stacking
 from qpanel.residuals.placement import Placement
+from qpanel.residuals.stack import least_straddle
 
 _SECONDS_A_PAIR, _SECONDS_A_RECORD = 3e-3, 6e-6  # to set up a pair of periods, and each unit in it
 _SET_UP_SHARE = 0.4  # of the time limit, once it forces a choice; the rest is for the search and the bounds
@@ -127,7 +128,7 @@ class Request:
     def rebound(self, target: Target) -> Target:
         """A target that was made for some bound on the correlation below one, at this request's bound."""
         formulation, (level,) = target.formulation, self.stacking.levels
-        straddle = (1 - self.max_correlation) * level * (1 - level)
+        straddle = least_straddle(self.max_correlation, level)
         return replace(
             target,
             criteria=self.criteria or Intersection(self._default_criteria(formulation.partition)),

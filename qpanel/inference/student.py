@@ -8,6 +8,7 @@ import numpy as np
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.criteria.linear import Inequalities
 from qpanel.inference import few_clusters
+from qpanel.residuals.stack import least_straddle
 from qpanel.sets.polyhedron import Polyhedron
 
 _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
@@ -70,7 +71,7 @@ class Student:
 
     @property
     def _straddle(self) -> float:
-        return (1 - self.inequalities.max_correlation) * self.inequalities.level * (1 - self.inequalities.level)
+        return least_straddle(self.inequalities.max_correlation, self.inequalities.level)
 
     @cached_property
     def _is_regressor(self) -> Bools:

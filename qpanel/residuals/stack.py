@@ -154,3 +154,8 @@ def split_regressors(x: Floats, weights: Floats, tolerances: Floats) -> tuple[Fl
     deviations = x[:, :, varying] - slopes[:, varying]
     deviations[:, np.abs(deviations).max(axis=0) <= tolerances[varying]] = 0
     return slopes, deviations, varying
+
+
+def least_straddle(max_correlation: float, level: float) -> float:
+    """The least `P(U_s <= 0 <= U_t)` that a bound on the correlation of the errors' signs allows."""
+    return (1 - max_correlation) * level * (1 - level)
