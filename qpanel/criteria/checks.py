@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,8 +23,7 @@ from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.ties import anchor_spans, raised
 
 _OPTIMAL_PROOF_ENTRIES = 100_000
-_SECONDS_A_RESIDUAL = 1e-6  # to rank it and merge its unit, for the count of work
-_SCORED_UNITS = 2_000  # enough for a gradient to within a few percent
+SECONDS_A_RESIDUAL = 1e-6  # to rank it and merge its unit, for the count of work
 _SMALL_CELL = 80  # residuals; up to here the simplex method solves the whole table in a few milliseconds
 
 
@@ -89,6 +88,20 @@ class Window:
         normals = region.normals[moves]
         return Polyhedron(normals, region.bounds[moves] + normals @ self.point).merged()
 
+    def where_ranks_stay_apart(self, first: Ints, last: Ints) -> Polyhedron:
+        """Every effect then pays no more than some anchor: no residual falls to one whose ranks end before its own."""
+        values, rows = self.extremes[0], []
+        orders = values.T.argsort(axis=1, kind="stable")
+        for s, t in itertools.permutations(range(self.stack.width), 2):
+            # Units keep their order, so only the lowest that starts at each rank and the highest before it matter.
+            i = orders[s][np.unique(first[orders[s], s], return_index=True)[1]]
+            j = orders[t][::-1][np.unique(last[orders[t][::-1], t], return_index=True)[1]]
+            below = np.where(last[j, t] < first[i, s, None], values[j, t], -np.inf)
+            has_one = np.isfinite(below).any(axis=1)
+            i, j = i[has_one], j[below[has_one].argmax(axis=1)]
+            rows.append((self.rates(i, s) - self.rates(j, t), values[i, s] - values[j, t]))
+        return self.region(rows)
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -99,14 +112,6 @@ class Effort:
     budget: int = field(default_factory=limits.largest_program)
     wanted: bool | None = None  # the only answer that is of use, if there is one
     for_region: bool = False  # the point itself is decided, or will be by the user's solver
-
-
-class Trial(NamedTuple):
-    """A region in which a check holds; or else an estimate of its misfit beyond the slack, and of its gradient."""
-
-    region: Polyhedron | None
-    excess: float
-    gradient: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +133,6 @@ class Check(ABC):
     stack: Stack
     solver: str
     finite: ClassVar[bool] = True  # only orderings matter, so an answer holds on a whole face and along cones
-    has_slopes: ClassVar[bool] = False
 
     @property
     def boxed(self) -> bool:
@@ -143,10 +147,6 @@ class Check(ABC):
     def rescored_region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron | None:
         """Where the multipliers that exclude a cone at its point still do, if that can be found without a solver."""
         return None
-
-    def coarse_trial(self, point: Floats, fineness: int, effort: Effort) -> Trial:
-        """One small program that can prove a fit, or say which way to look for one. Only if `has_slopes`."""
-        raise NotImplementedError
 
     def window(self, point: Floats, reach: float = 0.0, inside: bool = False, dropped: Bools | None = None) -> Window:
         return Window(self.stack, point, reach, inside, dropped, self.boxed)
@@ -177,7 +177,6 @@ class CouplingCheck(Check):
     """Some table of units by effects makes each effect a quantile of every coordinate (Section 6.1)."""
 
     compares_residuals: ClassVar[bool] = True
-    has_slopes: ClassVar[bool] = True
     _seen: dict[bytes, tuple[Verdict, float]] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -187,7 +186,7 @@ class CouplingCheck(Check):
         return anchor_spans(*window.ends, self.stack.scale.tolerance)
 
     def coupling(self, window: Window) -> tuple[Coupling, Floats]:
-        clock.add_work(_SECONDS_A_RESIDUAL * self.stack.y.size)
+        clock.add_work(SECONDS_A_RESIDUAL * self.stack.y.size)
         first, last, anchors = self.ranks(window)
         return Coupling(first, last, len(anchors), self.stack.weights, self.stack.levels, self.stack.straddle), anchors
 
@@ -219,32 +218,6 @@ class CouplingCheck(Check):
             self._seen[key] = verdict, clock.work() - before
         return verdict
 
-    def coarse_trial(self, point: Floats, fineness: int, effort: Effort) -> Trial:
-        """The gradient comes from scoring the same multipliers a little to either side."""
-        stack, window, gradient = self.stack, self.window(point, inside=True), np.zeros(len(point))
-        coupling, anchors = self.coupling(window)
-        verdict, kept = coupling.on_few_anchors(fineness, self.solver, effort.deadline, effort.budget)
-        if verdict.fits(effort.slack):
-            return Trial(self.region(window, verdict, effort.slack), 0.0, gradient)
-        some = slice(None, None, 1 + len(stack.y) // _SCORED_UNITS)
-        values, weights = window.extremes[0][some], stack.weights[some] / stack.weights[some].sum()
-        spacing = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(kept)
-        for j, axis in enumerate(np.eye(len(point)) if verdict.multipliers is not None else []):
-            moves = stack.at(point + axis)[some] - values
-            moves -= moves.mean()  # a shift of all coordinates only moves the effect
-            if (
-                (size := math.sqrt((moves**2).mean())) > stack.scale.tolerance
-                and spacing
-                and verdict.multipliers is not None
-            ):
-                sides = (values + sign * spacing / size * moves for sign in (1, -1))
-                laws = (Law(side, side, weights, stack.levels) for side in sides)
-                ahead, behind = (
-                    law.proved_misfit(Steps(anchors[kept], exhaustive=True), verdict.multipliers) for law in laws
-                )
-                gradient[j] = (ahead - behind) * size / (2 * spacing)
-        return Trial(None, verdict.most - effort.slack, gradient)
-
     @property
     def _is_small(self) -> bool:
         return self.compares_residuals and not self.boxed and self.stack.y.size <= _SMALL_CELL
@@ -263,7 +236,7 @@ class CouplingCheck(Check):
             spare = verdict.least - slack - 2 * LP_TOLERANCE
             if spare > 0 and verdict.multipliers is not None:
                 ranks = widened_ranks(coupling.first, coupling.last, coupling.levels, verdict.multipliers, spare)
-                return self._where_ranks_stay_apart(window, *ranks)
+                return window.where_ranks_stay_apart(*ranks)
         return self._same_order(window)
 
     def _where_the_table_holds(self, window: Window, table: Table) -> Polyhedron:
@@ -272,16 +245,6 @@ class CouplingCheck(Check):
         for s, t in itertools.permutations(range(self.stack.width), 2):
             i, j = lowest[:, s], highest[:, t]
             rows.append((window.rates(j, t) - window.rates(i, s), values[j, t] - values[i, s]))
-        return window.region(rows)
-
-    def _where_ranks_stay_apart(self, window: Window, first: Ints, last: Ints) -> Polyhedron:
-        """Every effect then pays no more than some anchor: no residual falls to one whose ranks end before its own."""
-        values, rows = window.extremes[0], []
-        for s, t in itertools.permutations(range(self.stack.width), 2):
-            lower = np.where(last[:, t] < first[:, s, None], values[:, t], -np.inf)
-            i = np.flatnonzero(np.isfinite(lower).any(axis=1))
-            j = lower[i].argmax(axis=1)
-            rows.append((window.rates(i, s) - window.rates(j, t), values[i, s] - values[j, t]))
         return window.region(rows)
 
     def _same_order(self, window: Window) -> Polyhedron:

@@ -125,7 +125,6 @@ class BinCheck(CouplingCheck):
     """The same program with labels for ranks. Only occupied bins get a row, and every label is an anchor."""
 
     edges: Floats = field(default_factory=lambda: np.zeros(0))
-    has_slopes: ClassVar[bool] = False
     compares_residuals: ClassVar[bool] = False  # labels are not values of the effect
 
     def ranks(self, window: Window) -> tuple[Ints, Ints, Floats]:

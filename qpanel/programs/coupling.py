@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -18,8 +19,11 @@ from qpanel.programs.verdict import Table, Verdict, checked_misfit, refuse_large
 
 _DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing
 _ENTRIES_BUILT_A_SECOND = 200_000  # on a slow machine
+# Effects spread less than residuals, so a few anchors do best in the middle of the residuals' mass.
+_LEAST_SPAN, _TAIL_ANCHORS = 0.7, 5
 _CACHED_RANKS = 2_000
 _MULTIPLIER_PRICE = 1e-5  # far above the solver's accuracy, and far below one unit's mass
+_COARSE_MULTIPLIER_PRICE = 1e-3  # for a mean multiplier of one; it costs little misfit, and leaves idle ones at zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +65,25 @@ class Coupling:
 
     def misfit(self, solver: str, deadline: float = math.inf) -> Verdict:
         """The share of mass that no table can place: relax the row totals and place as much as possible."""
-        law, network = self._merged, self._network()
-        shortfalls, n = network.shortfalls(self.levels, self.straddle), len(law.weights)
-        program = solvers.Program(
+        network = self._network()
+        return self._checked(network, solvers.solutions(self._placing(network), solver, deadline))
+
+    def _placing(self, network: Network, multiplier_price: float = 0.0) -> solvers.Program:
+        weights, shortfalls = self._merged.weights, network.shortfalls(self.levels, self.straddle)
+        return solvers.Program(
             gain=np.asarray(network.by_unit.sum(axis=0)).ravel(),
             rows=sparse.vstack([network.by_unit, shortfalls], format="csr"),
-            limits=np.r_[n * law.weights, np.zeros(shortfalls.shape[0])],
+            limits=len(weights) * np.r_[weights, np.full(shortfalls.shape[0], multiplier_price / self.n_anchors)],
             balances=network.balances,
             totals=np.zeros(network.balances.shape[0]),
         )
 
+    def _checked(self, network: Network, solutions: Iterable[tuple[Floats, Floats]]) -> Verdict:
         def table_of(flows: Floats) -> Table:
             units, anchors, mass = network.table(flows)
             return units, anchors.astype(float), mass
 
-        return checked_misfit(program, law, self._steps, table_of, None, solver, deadline)
+        return checked_misfit(solutions, self._merged, self._steps, table_of, None)
 
     def at_a_vertex(self, *, sparing: bool = False) -> Verdict:
         """The misfit of a small cell, from the paper's table itself. A vertex has few groups and few multipliers.
@@ -132,7 +140,8 @@ class Coupling:
         Large cells first meet an inner program on a few anchors and an outer one on merged anchors. Equal
         units merge in both, so their size does not grow with the cell.
         """
-        found, count = Verdict(), self._fewest_anchors
+        # A very large cell has a unit of every kind, so its coarse programs grow steeply with the anchors.
+        found, count = Verdict(), 4 if len(self.weights) > 2000 else 16
         while 2 * count < self.n_anchors and (self.first.size > 3000 or self.entries > _DIRECT_ENTRIES):
             kept = self._spread_anchors(count)
             inner, outer = self.keeping(kept), self._merging(kept)
@@ -159,20 +168,27 @@ class Coupling:
         exact = self.misfit(solver, deadline)
         return exact if exact.table is None else replace(exact, table=self.by_unit(exact.table))
 
-    def on_few_anchors(self, fineness: int, solver: str, deadline: float, budget: int) -> tuple[Verdict, Ints]:
+    def on_few_anchors(self, count: int, deadline: float, budget: int) -> tuple[Verdict, Ints]:
         """The inner program, and the anchors that it keeps. Its multipliers prove nothing about the whole one."""
-        kept = self._spread_anchors(self._fewest_anchors * 2**fineness)
+        span = max(_LEAST_SPAN, 1 - _TAIL_ANCHORS / count)
+        kept = self._anchors_at(0.5 + span * np.linspace(-0.5, 0.5, 2 * count + 1)[1::2])
         inner = self.keeping(kept)
         if inner.entries > min(budget, _affordable(deadline)):
             return Verdict(), kept
-        verdict = inner.misfit(solver, deadline)
+        network = inner._network()
+        verdict = inner._checked(network, solvers.simplex_solutions(inner._placing(network), deadline))
         table = verdict.table and inner.by_unit(verdict.table)
         return replace(verdict, least=0.0, table=table), kept
 
-    @property
-    def _fewest_anchors(self) -> int:
-        """A very large cell has a unit of every kind, so its coarse programs grow steeply with the anchors."""
-        return 4 if len(self.weights) > 2000 else 16
+    def on_merged_anchors(self, count: int, deadline: float, budget: int) -> tuple[Verdict, "Coupling"]:
+        """The outer program, after a verdict with few multipliers. The misfit that they prove holds for the whole."""
+        outer = self._merging(self._spread_anchors(count)) if count < self.n_anchors else self
+        if outer.entries <= min(budget, _affordable(deadline)):
+            law, program = outer._merged, outer._placing(outer._network(), _COARSE_MULTIPLIER_PRICE)
+            for _, duals in solvers.simplex_solutions(program, deadline):
+                multipliers = duals[len(law.weights) :].reshape(outer.n_anchors, -1)
+                return Verdict(least=law.proved_misfit(outer._steps, multipliers), multipliers=multipliers), outer
+        return Verdict(), outer
 
     def keeping(self, kept: Ints) -> "Coupling":
         """The program that may use only the anchors `kept`."""
@@ -200,9 +216,11 @@ class Coupling:
 
     def _spread_anchors(self, count: int) -> Ints:
         """The middle anchor that a single group would use, and others at equal steps of mass."""
+        return self._anchors_at(np.r_[(np.arange(count) + 0.5) / count, self.levels.mean()])
+
+    def _anchors_at(self, shares: Floats) -> Ints:
         ranks = np.clip(np.hstack([self.first, self.last]), 0, self.n_anchors - 1)
         mass = np.bincount(ranks.ravel(), np.repeat(self.weights, ranks.shape[1]), self.n_anchors).cumsum()
-        shares = np.r_[(np.arange(count) + 0.5) / count, self.levels.mean()]
         return np.unique(np.searchsorted(mass, shares * mass[-1]))
 
     @property

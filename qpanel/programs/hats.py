@@ -33,7 +33,7 @@ def sieve_misfit(law: Law, basis: Hats, solver: str, deadline: float = math.inf)
     def table_of(flows: Floats) -> Table:
         return units, effects, flows
 
-    return checked_misfit(program, law, basis, table_of, basis, solver, deadline)
+    return checked_misfit(solvers.solutions(program, solver, deadline), law, basis, table_of, basis)
 
 
 def sieve_value(cells: Sequence[tuple[Law, Hats]], shares: Floats, solver: str) -> tuple[float, list[Floats]]:

@@ -18,6 +18,9 @@ from qpanel.errors import InputError, SolverError, brief, ignoring
 
 ACCURACY = {"CLARABEL": 1e-10, "HIGHS": 1e-9}  # asked of each solver's feasibility, and of Clarabel's gap
 _SIMPLEX_SECONDS = 3e-4  # of one small program, with the work around it
+_COARSE_SECONDS = 6e-3  # to build and check a coarse program, beyond what its entries cost
+_PIVOT_SECONDS = 2.4e-9  # for each of its entries
+_PIVOTS_AROUND = 200  # as many as building and checking those entries is worth
 _OPTIONS: dict[str, dict[str, Any]] = {
     "CLARABEL": {**dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ACCURACY["CLARABEL"]), "max_threads": 1},
     "HIGHS": dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), ACCURACY["HIGHS"]),
@@ -95,9 +98,38 @@ def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iter
         values, duals = x.value, constraints[0].dual_value
         usable = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and values is not None and duals is not None
         if usable and np.isfinite(values).all() and np.isfinite(duals).all():
-            for names in _log.open:
-                names.add(name)
+            _record(name)
             yield np.maximum(values, 0), np.maximum(np.atleast_1d(duals), 0)
+
+
+def simplex_solutions(program: Program, deadline: float) -> Iterator[tuple[Floats, Floats]]:
+    """Like `solutions`, for the search's coarse programs: a vertex from HiGHS, if it finds one in time.
+
+    Zero is feasible in those, so the primal simplex method starts at once, and is two to five times as fast.
+    """
+    highs, n_rows, n_columns = highspy.Highs(), len(program.limits), len(program.gain)
+    options = {"output_flag": False, "presolve": "off", "simplex_strategy": 4, **_OPTIONS["HIGHS"]}  # 4 is primal
+    for name, value in {**options, "time_limit": max(deadline - time.time(), 0.01)}.items():
+        highs.setOptionValue(name, value)
+    matrix = sparse.vstack([program.rows, program.balances], format="csr")
+    lower, upper = np.r_[np.full(n_rows, -np.inf), program.totals], np.r_[program.limits, program.totals]
+    highs.addVars(n_columns, np.zeros(n_columns), np.full(n_columns, np.inf))
+    highs.changeColsCost(n_columns, np.arange(n_columns, dtype=np.int32), -program.gain)
+    starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    highs.addRows(len(upper), lower, upper, matrix.nnz, starts, columns, matrix.data)
+    highs.run()
+    clock.add_work(
+        _COARSE_SECONDS + _PIVOT_SECONDS * matrix.nnz * (highs.getInfo().simplex_iteration_count + _PIVOTS_AROUND)
+    )
+    if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        _record("HIGHS")
+        solution = highs.getSolution()
+        yield np.maximum(solution.col_value, 0), np.maximum(-np.array(solution.row_dual[:n_rows]), 0)
+
+
+def _record(solver: str) -> None:
+    for names in _log.open:
+        names.add(solver)
 
 
 class _Simplex(threading.local):

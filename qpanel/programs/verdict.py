@@ -1,13 +1,11 @@
 """What a program showed, and the loop that accepts a solver's answer only once it is re-checked."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from qpanel import limits
 from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError
-from qpanel.programs import solvers
 from qpanel.programs.scores import LP_TOLERANCE, Basis, Law
 
 Table = tuple[Ints, Floats, Floats]  # unit, effect, mass
@@ -35,18 +33,16 @@ class Verdict:
 
 
 def checked_misfit(
-    program: solvers.Program,
+    solutions: Iterable[tuple[Floats, Floats]],
     law: Law,
     basis: Basis,
     table_of: Callable[[Floats], Table],
     table_basis: Basis | None,
-    solver: str,
-    deadline: float = math.inf,
 ) -> Verdict:
-    """Solve a misfit program whose rows are the units' masses and then the quantile inequalities."""
+    """Check the solutions of a misfit program, whose rows are the units' masses and then the quantile inequalities."""
     best = Verdict()
     n = len(law.weights)
-    for flows, duals in solvers.solutions(program, solver, deadline):
+    for flows, duals in solutions:
         units, effects, mass = table_of(flows)
         table = (units, effects, mass / n)
         unplaced, broken = law.table_errors(table_basis, *table)

@@ -85,11 +85,14 @@ class LoadingStack(Stack):
     def select(self, coordinates: list[int]) -> "LoadingStack":
         return replace(super().select(coordinates), gammas=self.gammas[coordinates])
 
+    def outcome_scales(self, point: Floats) -> Floats:
+        return np.r_[point, 1.0][self.gammas]
+
     def possible_effects(self, point: Floats, anchors: Floats) -> Bools:
         """The effects at which no quantile of an outcome lies above a higher one (Section 8.6)."""
         allowed = np.ones(len(anchors), dtype=bool)
         if self.order_reduction and self.keeps_order:
-            values, gammas = self.at(point)[0], np.r_[point, 1.0][self.gammas]
+            values, gammas = self.at(point)[0], self.outcome_scales(point)
             for s, t in itertools.permutations(range(self.width), 2):
                 if self.periods[s] == self.periods[t] and self.levels[s] < self.levels[t]:
                     # Each side is the outcome, less the first unit's, whose residual equals the anchor.

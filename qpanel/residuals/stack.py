@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.data.design import Scale
+from qpanel.data.labels import combine, first_of_each
 from qpanel.programs.closed_form import Boundary, Pay
 from qpanel.sets.objective import NO_DIVISOR
 
@@ -102,6 +104,10 @@ class Stack:
         """The coefficient that multiplies the outcomes of both coordinates, or `NO_DIVISOR`."""
         return NO_DIVISOR
 
+    def outcome_scales(self, point: Floats) -> Floats:
+        """What multiplies each coordinate's outcome."""
+        return np.ones(self.width)
+
     def possible_effects(self, point: Floats, anchors: Floats) -> Bools:
         """Which values of the effect the model allows, whatever the outcomes."""
         return np.ones(len(anchors), dtype=bool)
@@ -128,6 +134,21 @@ class Stack:
             levels=self.levels[coordinates],
             periods=self.periods[coordinates],
         )
+
+    @cached_property
+    def condensed(self) -> Self:
+        """The same law with equal units as one. Rounded outcomes leave a large cell few kinds of unit."""
+        columns = np.hstack([self.y, self.deviations.reshape(len(self.y), -1)]).T
+        kinds = combine(*(pd.factorize(column)[0] for column in columns))
+        some = first_of_each(kinds)
+        return replace(self, y=self.y[some], deviations=self.deviations[some], weights=np.bincount(kinds, self.weights))
+
+    def thinned(self, units: int) -> Self:
+        """At most so many of the units, for an estimate that proves nothing."""
+        if len(self.y) <= units:
+            return self
+        some = np.searchsorted(self.weights.cumsum(), (np.arange(units) + 0.5) / units)
+        return replace(self, y=self.y[some], deviations=self.deviations[some], weights=np.full(units, 1 / units))
 
     def without(self, columns: Ints) -> "Stack":
         """The stack in which some coefficients move nothing."""

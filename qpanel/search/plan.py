@@ -1,18 +1,20 @@
 """The order of work, and when to give up. Each phase yields after every step, so that the clock can stop it."""
 
+import itertools
 import math
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 
 import numpy as np
 
 from qpanel import clock
 from qpanel.search import filling
+from qpanel.search.approach import approach, can_approach, prove_first_point
 from qpanel.search.bounding import Range
-from qpanel.search.climbing import Climb, can_climb
 from qpanel.search.problem import Settings
+from qpanel.search.shaving import can_shave
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
-from qpanel.sets.polyhedron import Polyhedron
 
 
 class Plan:
@@ -53,8 +55,24 @@ class Plan:
 
     def close(self, ranges: list[Range]) -> Iterator[None]:
         """Close the gaps at the ends of some ranges, unless that stops gaining."""
-        yield from _while_gaining(self._climb(ranges), self.patience)
-        self.has_stalled = yield from _while_gaining(self._persist(ranges, self.settings.tol), self.patience)
+        self.has_stalled = False
+        if can_approach(self.tree):
+            yield from self._approach(ranges)
+        if not self.has_stalled:
+            self.has_stalled = yield from _while_gaining(self._persist(ranges, self.settings.tol), self.patience)
+
+    def _approach(self, ranges: list[Range]) -> Iterator[None]:
+        """Work on coarse programs. If they can shave and yet stop gaining, exact ones would gain even less."""
+        tree, tol = self.tree, self.settings.tol
+        if can_shave(tree):
+            tree.narrow_roughly(1)
+        if tree.open and not tree.proved and not prove_first_point(tree):
+            until_a_point = itertools.takewhile(lambda _: not tree.proved, self._persist(ranges, tol))
+            self.has_stalled = yield from _while_gaining(until_a_point, self.patience)
+        if tree.proved:
+            leading = [one for one in ranges if one in [self.ranges[j] for j in self.space.leading]] or ranges
+            steps, patience = approach(tree, ranges, leading, tol), TUNING.approach_patience * self.patience
+            self.has_stalled = (yield from _while_gaining(steps, patience, plain_gain=math.inf)) and can_shave(tree)
 
     def _persist(self, ranges: list[Range], tol: float) -> Iterator[float]:
         """Narrow, and where large cells stay undecided allow larger programs and narrow again."""
@@ -82,25 +100,6 @@ class Plan:
             yield
             if clock.work() >= end:
                 return
-
-    def _climb(self, ranges: list[Range]) -> Iterator[float]:
-        """From a first point, climb towards each end. Those of `space.leading` get most of the steps."""
-        tree = self.tree
-        if not tree.open or not can_climb(tree):
-            return
-        if not tree.proved and not tree.attain(tree.middle(), Polyhedron.whole(tree.dimension)):
-            return
-        leading = [one for one in ranges if one in [self.ranges[j] for j in self.space.leading]] or ranges
-        climbs = {
-            Climb(tree, end.goal, tree.proved[0].centre): 1 if one in leading else TUNING.side_climb_weight
-            for one in ranges
-            for end in (one.upper, one.lower)
-        }
-        while active := [climb for climb in climbs if not climb.is_over]:
-            if max(one.worst_gap for one in ranges) <= self.settings.tol:
-                return
-            min(active, key=lambda climb: climbs[climb] * climb.work).step()
-            yield _undecided(leading)
 
     def _prove_by_screens(self) -> Iterator[None]:
         """Where some screens imply the checks, their set is found first, and counts as proved."""
@@ -130,17 +129,22 @@ def _undecided(ranges: list[Range]) -> float:
     return float(np.mean([one.undecided if has_cones else min(one.undecided, TUNING.widest_gap) for one in ranges]))
 
 
-def _while_gaining(steps: Iterable[float], patience: float) -> Generator[None, None, bool]:
-    """Take steps, which say how much is undecided, until `patience` seconds of work gain little; say if they did.
+def _while_gaining(
+    steps: Iterable[float], patience: float, plain_gain: float = TUNING.plain_gain
+) -> Generator[None, None, bool]:
+    """Take steps, which say how much is undecided, until the last `patience` seconds of work gained little; say if so.
 
     While that is infinite, the steps go on.
     """
-    before, since = math.inf, clock.work()
+    history: deque[tuple[float, float]] = deque()  # work, and what was undecided then
     for undecided in steps:
         yield
-        wanted = min(TUNING.plain_gain, TUNING.least_gain * before)
-        if before == math.inf or undecided < before - wanted:
-            before, since = undecided, clock.work()
-        elif clock.work() - since >= patience:
+        history.append((clock.work(), undecided))
+        window_start = clock.work() - patience
+        while len(history) > 2 and history[1][0] <= window_start:
+            history.popleft()
+        since, before = history[0]
+        has_gained = before == math.inf or undecided < before - min(plain_gain, TUNING.least_gain * before)
+        if len(history) > 1 and since <= window_start and not has_gained:
             return True
     return False

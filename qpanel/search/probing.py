@@ -1,7 +1,9 @@
 """Decide the checks at one point, and grow the answer into a region so that most later points cost no solve."""
 
+import contextlib
 import itertools
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from qpanel import clock
 from qpanel._typing import Bools, Floats
+from qpanel.criteria import coarse
 from qpanel.criteria.checks import Check, Effort, Window
 from qpanel.programs import solvers
 from qpanel.programs.scores import LP_TOLERANCE
@@ -68,28 +71,52 @@ class Prober:
                 return Finding(False, region, check)
         return None
 
-    def try_coarsely(self, point: Floats, fineness: int, effort: Effort) -> tuple[Polyhedron | None, Polyhedron]:
-        """The region in which all checks hold, if they do; and planes that predict where the failing ones would."""
-        region, planes = Polyhedron.whole(len(point)), Polyhedron.whole(len(point))
+    def try_coarsely(self, point: Floats, fineness: int, effort: Effort) -> coarse.Trial:
+        """The region in which all checks hold, or else the trial of the first that failed."""
+        region = Polyhedron.whole(len(point))
         for number in self.order:
-            check, found = self.checks[number], self.known[True][number].find(point, -self.tolerance)
+            found = self.known[True][number].find(point, -self.tolerance)
             if found is None:
-                if clock.is_up():
-                    raise clock.OutOfTime
-                with solvers.recording() as names:
-                    trial = check.coarse_trial(
-                        point, fineness, replace(effort, slack=check.stack.allowed(effort.slack))
-                    )
-                self.solvers |= names
+                trial = self._refined_trial(self.checks[number], point, fineness, effort)
                 if (found := trial.region) is None:
-                    planes = planes.cut(trial.gradient, trial.gradient @ point - trial.excess)
-                    self.order = [number, *(other for other in self.order if other != number)]
-                    if len(planes.bounds) == TUNING.planes_a_trial:
-                        break
-                    continue
+                    self._try_first(number)
+                    return trial
                 self.known[True][number].add(found)
             region &= found
-        return (None if len(planes.bounds) else region), planes
+        return coarse.Trial(region, 0.0, np.zeros(len(point)))
+
+    def exclude_coarsely(self, point: Floats, effort: Effort) -> Polyhedron | None:
+        """A region around `point` in which some check fails. The widest are tried for first."""
+        for fineness, reach in enumerate(TUNING.exclusion_reaches):
+            for number in self.order:
+                check = self.checks[number]
+                with self._solving(check, effort) as own_effort:
+                    region = coarse.exclusion(check, point, reach * check.stack.scale.spread, fineness, own_effort)
+                if region is not None and region.depth(point) > self.tolerance:
+                    self.known[False][number].add(region)
+                    self._try_first(number)
+                    return region
+        return None
+
+    def _refined_trial(self, check: Check, point: Floats, finest: int, effort: Effort) -> coarse.Trial:
+        for fineness in range(finest + 1):
+            with self._solving(check, effort) as own_effort:
+                trial = coarse.trial(check, point, fineness, own_effort)
+            if trial.region is not None or trial.excess > TUNING.coarse_misfit / 2**fineness:
+                break
+        return trial
+
+    @contextlib.contextmanager
+    def _solving(self, check: Check, effort: Effort) -> Iterator[Effort]:
+        """Around one coarse program; gives the effort with the cell's own slack."""
+        if clock.is_up():
+            raise clock.OutOfTime
+        with solvers.recording() as names:
+            yield replace(effort, slack=check.stack.allowed(effort.slack))
+        self.solvers |= names
+
+    def _try_first(self, number: int) -> None:
+        self.order = [number, *(other for other in self.order if other != number)]
 
     def examine(self, point: Floats, effort: Effort) -> Finding:
         """The first check that fails at `point`, or the region in which all hold."""
@@ -111,13 +138,13 @@ class Prober:
                 self.solvers |= names
                 clock.add_work(work)
                 if finding.fits is None and effort.wanted:
-                    self.order = [check, *(other for other in self.order if other != check)]
+                    self._try_first(check)
                     return finding
                 if finding.fits is None:
                     continue
                 self.known[finding.fits][check].add(finding.region)
                 if not finding.fits:
-                    self.order = [check, *(other for other in self.order if other != check)]
+                    self._try_first(check)
                     return replace(finding, check=check)
                 regions[check] = finding.region
             if time.time() >= effort.deadline:

@@ -12,6 +12,7 @@ from qpanel.residuals.stack import read_columns
 from qpanel.search.answer import Bounds, Stop
 from qpanel.search.bounding import End, Range
 from qpanel.search.tree import Tree
+from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
 
 _NEAR_A_LIMIT = 1.02  # a divisor within this factor of an end of its range counts as there
@@ -47,14 +48,16 @@ def telling_cells(tree: Tree, ranges: list[Range], focused: list[Range]) -> tupl
     if not (tree.open or tree.settled):
         return tuple(cell for cell, _ in tree.conflicts.most_common())
     cells = {check.stack.cell for check in tree.prober.checks_that_failed}
-    binned = np.union1d(tree.moving, np.flatnonzero(problem.relaxed))
-    ends = (end for one in (focused if len(binned) else ranges) for end in (one.lower, one.upper))
+    varying = np.union1d(tree.moving, np.flatnonzero(problem.relaxed))
+    ends = ((one, end) for one in (focused if len(varying) else ranges) for end in (one.lower, one.upper))
     with contextlib.suppress(clock.OutOfTime):
-        for end in itertools.takewhile(lambda _: not clock.is_up(clock.GRACE), ends):
+        for one, end in itertools.takewhile(lambda _: not clock.is_up(clock.GRACE), ends):
             if (point := end.attained_point) is not None:
-                rows = tree.slabs & tree.half_spaces(binned, Box.at(point))
-                tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(binned) else problem.margin)
-                screens = np.r_[tree.fixed, binned][tight & rows.normals.any(axis=1)]
+                # Far from an end, a screen that a check implies is seldom tight, and slow to ask.
+                asked = varying[tree.essential[varying]] if one.relative_gap(end) > TUNING.rough_tol else varying
+                rows = tree.slabs & tree.half_spaces(asked, Box.at(point))
+                tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(varying) else problem.margin)
+                screens = np.r_[tree.fixed, asked][tight & rows.normals.any(axis=1)]
                 cells |= {problem.screens[i].stack.cell for i in screens}
     return tuple(sorted(cells))
 

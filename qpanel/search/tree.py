@@ -46,6 +46,7 @@ class Tree:
         self.settled: list[Polyhedron] = []
         self.proved: list[Polyhedron] = []
         self.conflicts: Counter[int] = Counter()  # how often each cell emptied or cut a node
+        self._rough_parts = 0
         if known is not None:
             self.settled, self.proved = list(known.settled), list(known.proved)
             self.open = self._first_nodes(known.undecided)
@@ -190,6 +191,25 @@ class Tree:
         """Record a region in which all checks hold, and so the screens that they imply."""
         return self._prove(region & self.problem.start & self.slabs)
 
+    def narrow_roughly(self, n_parts: int) -> None:
+        """Halve the boxes, up to so many parts, and apply the cheap screens once to each; unless that was done."""
+        if n_parts <= self._rough_parts or not self.open:
+            return
+        self._rough_parts = n_parts
+        for _ in range((n_parts // len(self.open)).bit_length() - 1):
+            for node in self.open:
+                if self._size(node.piece) > TUNING.checked_box:
+                    self._split(node)
+        for node in self.open:
+            cheap = node.screens[self._costs[node.screens] <= TUNING.cheap_screen + _UNITS_A_SCREEN]
+            if (piece := self._narrowed(node, self._box(node.piece), cheap)) is not None:
+                self._replace(node, [piece])
+
+    def confine(self, region: Polyhedron) -> None:
+        """Drop all that is open outside `region`, which the caller has excluded."""
+        parts = ((node, (node.piece & region).settled(self.tolerance)) for node in self.open)
+        self.open = [node.child(part.pruned()) for node, part in parts if part is not None]
+
     def _prove(self, region: Polyhedron) -> bool:
         piece = region.settled(self.tolerance)
         if piece is not None:
@@ -218,18 +238,18 @@ class Tree:
                     nodes.append(Node(part, self.moving, cone))
         return nodes
 
-    def _narrowed(self, node: Node, box: Box) -> Polyhedron | None:
+    def _narrowed(self, node: Node, box: Box, screens: Ints) -> Polyhedron | None:
         """The node within its screens' outer half-spaces; if nothing is left, it is dropped."""
-        rows = self.half_spaces(node.screens, box)
+        rows = self.half_spaces(screens, box)
         piece = (node.piece & rows).settled(self.tolerance)
         if piece is None:
-            self._count_conflicts(node.piece, rows, node.screens)
+            self._count_conflicts(node.piece, rows, screens)
             self._replace(node, [])
         return piece
 
     def _approach(self, node: Node, cone: FarCone) -> None:
         """Exclude a far cone, or split it by direction, or peel off its near end as an ordinary node."""
-        piece = self._narrowed(node, cone.box(node.piece, self.varying))
+        piece = self._narrowed(node, cone.box(node.piece, self.varying), node.screens)
         if piece is None:
             return
         widths = (cone.high - cone.low) * self.leverage[np.searchsorted(self.varying, cone.columns)]
@@ -260,7 +280,7 @@ class Tree:
     def _tighten(self, node: Node) -> None:
         """Apply the screens over the node's box, then forget those that hold throughout."""
         size = self._size(node.piece)
-        piece = self._narrowed(node, self._box(node.piece))
+        piece = self._narrowed(node, self._box(node.piece), node.screens)
         if piece is None:
             return
         child = node.child(piece)

@@ -45,18 +45,30 @@ class Tuning:
     far_window: float = 100.0  # times the distance from the origin, for a vertex of an unbounded part
     furthest_window: float = 1e7  # past it, rounding swamps the tolerance of ties
 
+    # Approaching an end from both sides, on coarse programs
+    small_cell: int = 200  # residuals; such a cell is settled face by face instead
+    approach_patience: float = 2.5  # times `patience`; a slice pays only once all of it is excluded
+    cheap_screen: int = 1_000  # units; a larger cell's screens are thinned or left out where they only guide the work
+    rough_parts: int = 8  # of the loading's range, with screens of their own; more only add pieces
+    side_gap: float = 0.08  # a coefficient that few will read gets work as if its gap were no wider
+    first_work: float = 0.1  # seconds that each end counts as having had, so that the leading ones start
+
     # Climbing by the slopes of the misfits
-    small_cell: int = 200  # residuals; such a cell is settled face by face, with no climb
-    first_radius: float = 0.7  # of the outcome's spread; a misfit is about linear over so far
-    radius_changes: tuple[float, float] = (0.85, 1.3)  # after a failed and after a passed trial; one in three passes
+    first_radius: float = 1.0  # of the outcome's spread; a misfit is about linear over so far
+    finer_radius: float = 0.23  # likewise, once programs are refined; about what the coarser ones gave away
+    radius_changes: tuple[float, float] = (0.9, 1.3)  # after a failed and after a passed trial; one in three passes
     divisor_radius: tuple[float, float] = (1 / 3, 0.5)  # of the radius, and at most; as a share, so it stays positive
-    planes_a_trial: int = 2  # a trial ends at so many failing checks; a second plane saves more than it costs
     planes_kept: int = 16  # older ones come from too far away to predict well
     plane_margin: float = 0.01  # of misfit, by which a proposal clears the planes, as they are only estimates
     best_margin: float = 0.2  # of that, by which the best point clears them, so that there is room to move
-    least_climb: float = 0.08  # of the spread; coarse programs err by about so much
-    side_climb_weight: float = 3.0  # a coefficient that few will read gets a third of the work
+    least_climb: float = 0.2  # of the spread; the coarsest programs err by about so much
+    coarse_misfit: float = 0.08  # and by so much misfit; a wider miss is not tried again on a finer program
     finest_climb: int = 2  # refinements; one more would take seconds a trial
+
+    # Shaving slices off an outer bound
+    first_slice: float = 0.1  # of the gap; regions serve later slices too, and a thick one may never be finished
+    least_slice: float = 0.02  # a thinner one gains too little to be seen
+    exclusion_reaches: tuple[float, ...] = (0.2, 0.07, 0.0)  # of the spread, one for each fineness of the programs
 
     # Boxes of the coefficients that vary within a cell
     retighten_below: float = 0.7  # of its last size; a box that shrank less gets nearly the same half-spaces

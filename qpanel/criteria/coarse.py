@@ -1,0 +1,97 @@
+"""Coarse programs for a large cell, which take hundredths of a second where the exact one takes seconds.
+
+One keeps a few effects, and can prove a fit. The other merges neighbouring effects, and can prove that there is none.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qpanel import clock
+from qpanel._typing import Floats
+from qpanel.criteria.checks import SECONDS_A_RESIDUAL, Check, CouplingCheck, Effort, Window
+from qpanel.programs.carrying import widened_ranks
+from qpanel.programs.coupling import Coupling
+from qpanel.programs.scores import LP_TOLERANCE, Law, Steps
+from qpanel.residuals.stack import Stack
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.ties import anchor_spans
+
+_SCORED_UNITS = 2_000  # enough for a gradient to within a few percent
+_COARSEST_TABLE = 20_000  # kinds of unit, times anchors and coordinates; such a program takes a thirtieth of a second
+_ANCHOR_RANGE = (3, 32)  # of the coarsest program; fewer fit almost nothing, and more gain little
+
+
+class Trial(NamedTuple):
+    """A region in which a check holds; or else an estimate of its misfit beyond the slack, and of its gradient."""
+
+    region: Polyhedron | None
+    excess: float
+    gradient: Floats
+
+
+def can_try(check: Check) -> bool:
+    return isinstance(check, CouplingCheck) and check.compares_residuals
+
+
+def can_exclude(check: Check) -> bool:
+    """Multipliers carry over a polyhedron only where each coordinate's units keep their order."""
+    return can_try(check) and not check.boxed and not check.stack.straddle
+
+
+def trial(check: Check, point: Floats, fineness: int, effort: Effort) -> Trial:
+    """Prove a fit, or say which way to look for one."""
+    assert isinstance(check, CouplingCheck)
+    check = replace(check, stack=check.stack.condensed)
+    window, flat = check.window(point, inside=True), np.zeros(len(point))
+    coupling, anchors = check.coupling(window)
+    verdict, kept = coupling.on_few_anchors(_anchor_count(check.stack, fineness), effort.deadline, effort.budget)
+    if verdict.fits(effort.slack):
+        return Trial(check.region(window, verdict, effort.slack), 0.0, flat)
+    gradient = (
+        flat if verdict.multipliers is None else _gradient(check.stack, point, anchors[kept], verdict.multipliers)
+    )
+    return Trial(None, verdict.most - effort.slack, gradient)
+
+
+def exclusion(check: Check, point: Floats, reach: float, fineness: int, effort: Effort) -> Polyhedron | None:
+    """An open region in which the check fails, if it does so even with every outcome free to move by `reach`."""
+    stack = check.stack.condensed
+    window = Window(stack, point)
+    clock.add_work(SECONDS_A_RESIDUAL * stack.y.size)
+    values, margins = stack.at(point), reach * stack.outcome_scales(point)
+    first, last, anchors = anchor_spans(values - margins, values + margins, stack.scale.tolerance)
+    whole = Coupling(first, last, len(anchors), stack.weights, stack.levels)
+    verdict, outer = whole.on_merged_anchors(_anchor_count(stack, fineness), effort.deadline, effort.budget)
+    spare = verdict.least - effort.slack - 2 * LP_TOLERANCE
+    if spare <= 0 or verdict.multipliers is None:
+        return None
+    return window.where_ranks_stay_apart(
+        *widened_ranks(outer.first, outer.last, stack.levels, verdict.multipliers, spare)
+    )
+
+
+def _anchor_count(stack: Stack, fineness: int) -> int:
+    """Each step of `fineness` doubles the table. Units are of one kind unless an anchor parts their outcomes."""
+    counts = np.arange(_ANCHOR_RANGE[0], _ANCHOR_RANGE[1] * 2**fineness + 1)
+    n_periods = len(set(stack.periods.tolist()))
+    kinds = np.minimum(len(stack.y), (counts * stack.width / n_periods + 1) ** n_periods)
+    return int(counts[kinds * counts * stack.width <= _COARSEST_TABLE * 2**fineness].max(initial=counts[0]))
+
+
+def _gradient(stack: Stack, point: Floats, anchors: Floats, multipliers: Floats) -> Floats:
+    """From scoring the same multipliers a little to either side."""
+    stack = stack.thinned(_SCORED_UNITS)
+    values, gradient = stack.at(point), np.zeros(len(point))
+    spacing = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(anchors)
+    for j, axis in enumerate(np.eye(len(point))):
+        moves = stack.at(point + axis) - values
+        moves -= moves.mean()  # a shift of all coordinates only moves the effect
+        if spacing and (size := math.sqrt((moves**2).mean())) > stack.scale.tolerance:
+            sides = (values + sign * spacing / size * moves for sign in (1, -1))
+            laws = (Law(side, side, stack.weights, stack.levels) for side in sides)
+            ahead, behind = (law.proved_misfit(Steps(anchors, exhaustive=True), multipliers) for law in laws)
+            gradient[j] = (ahead - behind) * size / (2 * spacing)
+    return gradient
