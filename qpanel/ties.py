@@ -12,6 +12,7 @@ EPS = float(np.finfo(float).eps)
 BASE_TOLERANCE = 1e-9  # in standard units
 SEAM = 5  # tolerances between a closed part of the search and its neighbour, so that no face is searched twice
 MARGIN = 100  # tolerances; reported parts this close are one, as seams can adjoin
+_GLANCE, _NEARLY_ALL = 20_000, 0.97  # so few repeats among so many values mean that there are 300,000 or more
 
 
 def raised(values: Floats, tolerance: float) -> Floats:
@@ -24,9 +25,18 @@ def lowered(values: Floats, tolerance: float) -> Floats:
     return -raised(-values, tolerance)
 
 
+def sorted_codes(values: Floats | Ints) -> tuple[Ints, Floats]:
+    """Ranks 0, 1, ... of a vector, and its distinct values. Hashing is faster unless nearly all of them differ."""
+    some = values[:: 1 + len(values) // _GLANCE]
+    if len(values) > _GLANCE and len(np.unique(some)) > _NEARLY_ALL * len(some):
+        distinct, codes = np.unique(values, return_inverse=True)
+        return codes, distinct
+    return pd.factorize(values, sort=True)
+
+
 def tie_codes(values: Floats, tolerance: float) -> Ints:
     """Ranks 0, 1, ... of a vector, equal where values tie."""
-    codes, distinct = pd.factorize(values, sort=True)
+    codes, distinct = sorted_codes(values)
     rises = distinct[1:] > raised(distinct[:-1], tolerance)
     return np.concatenate([[0], np.cumsum(rises)])[codes]
 

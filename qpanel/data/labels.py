@@ -11,6 +11,7 @@ from qpanel._typing import Ints
 from qpanel.data.columns import natural_key, plain, refuse_near_twins, shown
 from qpanel.data.spellings import wraps_a_century
 from qpanel.errors import InputError
+from qpanel.ties import sorted_codes
 
 _DENSE_KEYS = 12  # possible keys a row; up to here a table of them ranks faster than a sort
 
@@ -21,11 +22,11 @@ def combine(*codes: Ints) -> Ints:
     for column in codes:
         width = int(column.max(initial=0)) + 1
         if span * width >= 2**62:
-            key, distinct = pd.factorize(key, sort=True)
+            key, distinct = sorted_codes(key)
             span = len(distinct)
         key, span = key * width + column, span * width
     if span > _DENSE_KEYS * len(key) or key.min(initial=0) < 0:
-        return pd.factorize(key, sort=True)[0]
+        return sorted_codes(key)[0]
     occurs = np.zeros(span, dtype=bool)
     occurs[key] = True
     distinct, ranks = np.flatnonzero(occurs), np.empty(span, dtype=np.int32)
