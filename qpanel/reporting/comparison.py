@@ -1,5 +1,6 @@
 """Several sets, side by side in one table and one figure."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,8 @@ class LoadingComparison:
     def tidy(self) -> pd.DataFrame:
         """One row a slope: its bounds alone and jointly, and the share of the width that the joint fit removes.
 
+        Where a search left an end undecided, that share is the least that was shown.
+
         Returns
         -------
         pandas.DataFrame
@@ -31,7 +34,7 @@ class LoadingComparison:
         rows = []
         for single, i, j in self._pairs():
             alone, joint = single.ends.iloc[i, :2].tolist(), self._joint.ends.iloc[j, :2].tolist()
-            width = alone[1] - alone[0]
+            width = single.ends["upper_attained"].iloc[i] - single.ends["lower_attained"].iloc[i]
             removed = max(1 - (joint[1] - joint[0]) / width, 0.0) if 0 < width < float("inf") else float("nan")
             rows.append((self._joint.bracket.space.names[j], single.facts.quantiles[0], *alone, *joint, removed))
         return pd.DataFrame(
@@ -46,10 +49,16 @@ class LoadingComparison:
         Summary
         """
         notes = ["A single quantile says nothing about a loading: only the joint restriction bounds it."]
-        notes += [
-            f"The joint restriction removes {row.removed:.0%} of the width of {row.coefficient}."
-            for row in self.tidy().dropna().itertuples()
-        ]
+        for row, (single, i, j) in zip(self.tidy().itertuples(), self._pairs(), strict=True):
+            statuses = [*single.ends.iloc[i, -2:], *self._joint.ends.iloc[j, -2:]]
+            if math.isnan(row.removed):
+                continue
+            if "undecided" not in statuses:
+                notes.append(f"The joint restriction removes {row.removed:.0%} of the width of {row.coefficient}.")
+            elif percent := math.floor(100 * row.removed):
+                notes.append(f"The joint restriction removes at least {percent}% of the width of {row.coefficient}.")
+            else:
+                notes.append(f"The search did not show whether the joint restriction narrows {row.coefficient}.")
         space = self._joint.bracket.space
         loadings = [(f"{space.names[j]}, joint", self._joint, int(j), None) for j in space.divisor_columns]
         return Summary("Joint and single-quantile sets", [], bounds_table([*self._rows(), *loadings]), notes)
