@@ -14,6 +14,7 @@ from typing import Any
 from qpanel.errors import ignoring
 
 GRACE = 0.5  # seconds past the limit for work without which nothing could be reported
+_LEAST_RESERVE = 0.05  # seconds; so small a set-up is always done whole, and its result repeats
 _BAR_DELAY = 2  # seconds; quicker work shows no bar unasked
 
 
@@ -24,7 +25,8 @@ class OutOfTime(Exception):
 class _State(threading.local):
     def __init__(self) -> None:
         self.started, self.deadline, self.work = 0.0, math.inf, 0.0
-        self.is_running = False
+        self.is_running = self.can_abandon = False
+        self.n_shortcuts = 0
         self.bar: Any = None
 
 
@@ -56,6 +58,35 @@ def is_up(grace: float = 0.0) -> bool:
     """Whether time has run out. Asking also moves the bar."""
     tick()
     return time.time() >= _state.deadline + grace
+
+
+def must_hurry(reserve: float) -> bool:
+    """Whether to leave out set-up that would only narrow the set, since `reserve` seconds of it cannot be left out."""
+    is_late = reserve > _LEAST_RESERVE and is_up(GRACE - reserve)
+    _state.n_shortcuts += is_late
+    return is_late
+
+
+def shortcuts() -> int:
+    """How often this thread has had to hurry."""
+    return _state.n_shortcuts
+
+
+@contextlib.contextmanager
+def abandonable() -> Iterator[None]:
+    """Around a step that may end in `OutOfTime` at any `checkpoint`."""
+    outer, _state.can_abandon = _state.can_abandon, True
+    try:
+        yield
+    finally:
+        _state.can_abandon = outer
+
+
+def checkpoint() -> None:
+    """For long loops that some callers can give up, and others cannot."""
+    tick()
+    if _state.can_abandon and is_up():
+        raise OutOfTime
 
 
 def tick() -> None:

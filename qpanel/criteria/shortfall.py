@@ -80,8 +80,10 @@ class Shortfall(Criterion):
             predictor = partition.predictor
             if predictor is None or not self._made(predictor, level):
                 predictor = self.predictor(design, level)
+            # These come first, since the contrasts can make do with whatever time is left.
+            predictions = dict.fromkeys([predictor.from_everything, predictor.from_levels])
             contrasts, folds = regression_contrasts(design, level, predictor.unit_ranks), predictor.fold_of_unit
-            for prediction in dict.fromkeys([predictor.from_everything, predictor.from_levels]):
+            for prediction in predictions:
                 predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
                 is_spare = prediction is not predictor.from_everything
                 found.append(Inequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from qpanel import limits
+from qpanel import clock, limits
 from qpanel._typing import Ints
 from qpanel.data.binning import Bin, Splitter
 from qpanel.data.design import Design
@@ -166,6 +166,7 @@ class Grouper:
         """`key`, split by each column's codes. Groups only shrink, so those already too small are not split further."""
         records, n_records = np.arange(len(key)), len(key)
         for column in columns:
+            clock.tick()
             if len(records):
                 key = combine(key, codes_of(records, column))
                 large = np.bincount(key)[key] >= self.smallest_group

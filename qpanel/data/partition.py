@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qpanel import clock
 from qpanel.data.cells import Cell, Cells, Partition
 from qpanel.data.chooser import Chooser
 from qpanel.data.design import Design
@@ -19,6 +20,7 @@ from qpanel.data.small_cells import SMALLEST_GROUP, size_counting_small, small_g
 from qpanel.data.source import Source
 from qpanel.data.traits import Trait
 
+_SHORTFALL_SECONDS_A_ROW = 1.5e-6  # of the set-up that it cannot do without
 _FEWEST_UNITS = 10  # one for each fold of the predicted effect
 
 
@@ -119,6 +121,8 @@ class _Builder:
         return partition if all_paths or partition.toy else None
 
     def _pooled(self, chooser: Chooser) -> Partition:
+        if self.quick and clock.must_hurry(_SHORTFALL_SECONDS_A_ROW * len(self.panel.y)):
+            return Partition([], exact=False, unused_units=0)
         if self.quick and len(self.purpose.levels) > 1:
             return quick_joint_partition(chooser)
         if self.quick:

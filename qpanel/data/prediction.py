@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from qpanel import clock
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.data.design import Design, split_columns
 from qpanel.data.feedback import outcome_behind
@@ -130,6 +131,7 @@ class Predictor:
         of_unit, offset, within = np.zeros(panel.n_units), np.zeros(panel.n_units), np.zeros(len(design.y))
         unit_outcomes = panel.unit_means(design.y)
         for number, fold in enumerate(self._folds):
+            clock.tick()
             if not fold.training.any():
                 continue  # zero is a valid prediction
             training, calibrating = self._training_and_calibrating(number)

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from qpanel import clock
 from qpanel._typing import Floats
 
 _HUBER_CLIP = 2.0  # median absolute residuals; 1.345 standard deviations of normal errors
 _LEAST_CLIP_RATIO = 0.7  # the clip falls no faster a step, so that a majority of exact zeros cannot stall the fit
-_MOST_STEPS = 40
+_MOST_STEPS, _FEWEST_STEPS = 40, 4  # when time is short; by then most of the way is made
+_SECONDS_AN_ENTRY = 6e-7  # of the regressors, for the rest of a fit's set-up
 _SETTLED = 1e-3  # of the clip; a step that moves no fitted value further is the last
 _PENALTIES = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, np.inf])  # for predictors of spread one
 
@@ -22,7 +24,9 @@ def huber_coefficients(x: Floats, y: Floats, weights: Floats) -> Floats:
     norms = np.sqrt(np.where(np.diag(gram) > 1e-18, np.diag(gram), np.inf))
     inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-10, hermitian=True) / np.outer(norms, norms)
     clip = _HUBER_CLIP * np.median(visible)
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
+        if number >= _FEWEST_STEPS and clock.must_hurry(_SECONDS_AN_ENTRY * x.size):
+            break
         step = inverse @ ((weights * np.clip(residuals, -clip, clip)) @ x)
         moved = x @ step
         coefficients, residuals = coefficients + step, residuals - moved

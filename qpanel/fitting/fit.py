@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.errors import warn
 from qpanel.fitting import accuracy, influence, notes, tables
@@ -57,7 +58,11 @@ class Fit:
         """Outer and attained ends of one more objective."""
         bracket = self.record.bracket
         if self.problem is None or bracket.overlaps or not bracket.undecided:
-            return bracket.ends(objective)
+            with self.settings.running():
+                ends, is_late = bracket.ends(objective), clock.is_up()
+            if is_late and len(objective.terms) > 1:
+                warn(f"{_STOPS['time']}; the bracket is valid but may be wider than tol.")
+            return ends
         bounds, stopped = run.bound(self.problem, objective, bracket, self.settings)
         if bounds.status not in ("exact", "converged"):
             warn(f"{_STOPS[stopped]}; the bracket is valid but wider than tol.")
@@ -116,6 +121,7 @@ def search_fit(request: Request, target: Target, settings: Settings, problem: Pr
     found += notes.describe_free_loadings(target, answer) if is_estimate else []
     found += accuracy.describe_search(target, problem, answer, settings.tol)
     facts = replace(facts, notes=found, solver=", ".join(answer.solvers) or "closed form")
+    answer = replace(answer, status="time_limit") if target.is_hurried else answer
     record = influence.with_note(target, tables.record_of(facts, target, answer), named=False)
     return Fit(request=request, target=target, problem=problem, settings=settings, answer=answer, record=record)
 

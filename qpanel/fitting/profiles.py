@@ -1,5 +1,6 @@
 """Losses along one coefficient, with the others optimised (Section 6.3)."""
 
+import contextlib
 import itertools
 import math
 import time
@@ -57,13 +58,10 @@ class Profiler:
     def curve(self, low: float, high: float) -> Curve:
         """The misfit for a figure that spans `low` to `high`: fewer points where they cost more."""
         is_polyhedron = self.fit.problem and not self.problem.checks and not len(self.problem.varying)
-        if (
-            is_polyhedron
-            and self.problem.inequalities
-            and not clock.is_up()
-            and (curve := self._from_level_sets(low, high))
-        ):
-            return curve
+        with contextlib.suppress(clock.OutOfTime), clock.abandonable():
+            clock.checkpoint()
+            if is_polyhedron and self.problem.inequalities and (curve := self._from_level_sets(low, high)):
+                return curve
         costly = self._size > 100_000 or (self.problem.checks and not self._pairs_only and self._size > 300)
         count = 12 if costly else 60 if self._size < 300 else 30
         values = np.linspace(low, high, count) / self.space.units[self.j]
@@ -74,13 +72,17 @@ class Profiler:
         start = clock.work()
         # From coarse to fine, so that a curve that runs out of time still spans the figure.
         last = len(values) - 1
+        is_tried = ~np.isnan(misfits)
         order = [0, last, *sorted(range(1, last), key=lambda position: -math.gcd(position, 32))]
-        for position in (position for position in order if np.isnan(misfits[position])):
-            if clock.is_up() or clock.work() > start + _CURVE_WORK:
-                shown = ~np.isnan(misfits) | np.isin(np.arange(len(values)), [0, last])
-                values, misfits = values[shown], misfits[shown]
-                break
-            misfits[position] = self._misfit(values[position])
+        with contextlib.suppress(clock.OutOfTime), clock.abandonable():
+            for position in (position for position in order if np.isnan(misfits[position])):
+                if clock.is_up() or clock.work() > start + _CURVE_WORK:
+                    break
+                misfits[position], is_tried[position] = self._misfit(values[position]), True
+        is_shown = is_tried | np.isin(np.arange(len(values)), [0, last])
+        if not is_tried[[0, last]].all():  # half a curve would mislead
+            misfits[:] = math.nan
+        values, misfits = values[is_shown], misfits[is_shown]
         return Curve(values * self.space.units[self.j], misfits, self._pairs_only)
 
     def _from_level_sets(self, low: float, high: float) -> Curve | None:

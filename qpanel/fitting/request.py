@@ -100,6 +100,7 @@ class Request:
 
     def target(self, partition: Partition | None = None) -> Target:
         """On the cells that the request chooses, unless `partition` gives others."""
+        shortcuts = clock.shortcuts()
         design, partition = self.design, partition or self._partition()
         criteria = self.criteria or Intersection(self._default_criteria(partition))
         if self._starts_loadings and not partition.exact and not partition.toy:
@@ -122,6 +123,7 @@ class Request:
             region=words,
             slack=self.slack,
             convex_bins=bool(inequalities) and self._relaxes_bins(formulation),
+            is_hurried=clock.shortcuts() > shortcuts,
         )
         return self.rebound(target) if self.max_correlation < 1 else target
 

@@ -35,6 +35,7 @@ class Target:
     slack: float = 0.0
     max_correlation: float = 1.0
     convex_bins: bool = False  # see `Problem`
+    is_hurried: bool = False  # the time limit left out set-up that might have narrowed the set
 
     @property
     def tolerance(self) -> float:

@@ -182,6 +182,7 @@ class _Batch:
         shift = np.where(target > PRICE_TOLERANCE, np.maximum(shift, floor), -np.inf)
         active = np.isfinite(shift)
         while active.any():
+            clock.checkpoint()
             part, index = self.take(active), np.flatnonzero(active)
             price, new_u, new_v = part.cheapest(shift[index], tolerance)
             fails = price < target[index] - PRICE_TOLERANCE
@@ -275,6 +276,7 @@ def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
     for (bits, single), members in buckets.items():
         per_batch = max(1, _BATCH_UNITS >> bits)
         for start in range(0, len(members), per_batch):
+            clock.checkpoint()
             positions = members[start : start + per_batch]
             chosen = [orders[position].upright() for position in positions]
             data = np.zeros((3, len(chosen), max(len(order.first) for order in chosen)))

@@ -129,7 +129,9 @@ def _checksum(body: dict[str, Any]) -> str:
 def _numbers(values: Any) -> list[Any]:
     """Nested lists in which "inf", "-inf" and "nan" are text, since JSON has no such numbers."""
     array = np.asarray(values, dtype=float)
-    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+    entries, is_text = array.astype(object), ~np.isfinite(array)
+    entries[is_text] = array[is_text].astype(str).tolist()
+    return entries.tolist()
 
 
 def _pruned_in_time(pieces: list[Polyhedron]) -> list[Polyhedron]:

@@ -30,7 +30,7 @@ class End:
     @property
     def attained(self) -> float:
         for piece in self.tree.proved[self._proved_seen :]:
-            _, point = self.goal.maximize(piece)
+            _, point = self.goal.maximize(piece, self._best)
             value = math.inf if point is None else self.goal(point)
             if value > self._best:
                 self._best, self._best_point = value, point
@@ -46,7 +46,7 @@ class End:
         node = highest(self.tree.open, self.goal)
         value = max(self.attained, node.top(self.goal)[0] if node else -math.inf)
         if len(self.goal.terms) > 1:  # a curved objective is only bracketed, even on a proved piece
-            value = max([value, *(self.goal.maximize(piece)[0] for piece in self.tree.settled)])
+            value = max([value, *(self.goal.maximize(piece, value)[0] for piece in self.tree.settled)])
         return value
 
     @property

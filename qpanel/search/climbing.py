@@ -15,19 +15,14 @@ from qpanel.search.tuning import TUNING
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
 
-_SCREENS_A_LOOK = 100  # between two looks at the clock; at most a fifth of a second
-
 
 def guide_at(tree: Tree, point: Floats) -> Polyhedron:
     """About what the moving screens allow near `point`, judged from some of each cell's units."""
-    guide, problem = Polyhedron.whole(tree.dimension), tree.problem
-    for part in np.array_split(tree.moving, len(tree.moving) // _SCREENS_A_LOOK + 1):
-        if clock.is_up():
-            raise clock.OutOfTime
-        screens = [problem.screens[i] for i in part]
-        thinned = [replace(screen, stack=screen.stack.thinned(TUNING.cheap_screen)) for screen in screens]
-        guide &= half_spaces(thinned, problem.screen_slack[part], Box.at(point))
-    return guide.merged()
+    screens = [tree.problem.screens[i] for i in tree.moving]
+    samples = {stack: stack.thinned(TUNING.cheap_screen) for stack in {screen.stack for screen in screens}}
+    screens = [replace(screen, stack=samples[screen.stack]) for screen in screens]
+    with clock.abandonable():
+        return half_spaces(screens, tree.problem.screen_slack[tree.moving], Box.at(point)).merged()
 
 
 class Climb:

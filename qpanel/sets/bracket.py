@@ -39,21 +39,33 @@ class Bracket:
 
     def ends(self, objective: Objective) -> tuple[float, float, float, float]:
         """Lower, upper, lower attained and upper attained; NaN where there is nothing."""
-        outer = [end for piece in self.outer + self.proved for end in span(piece, objective)]
-        inner = []
+        (lower, low), (upper, high) = self._tops(-objective), self._tops(objective)
+        return min(-lower, upper), upper, min(-low, high), high
+
+    def _tops(self, objective: Objective) -> tuple[float, float]:
+        """The greatest value that is not excluded, and the greatest that is attained."""
+        outer = attained = -math.inf
         for piece in self.proved:
-            for sign in (-1.0, 1.0):
-                point = (objective * sign).maximize(piece)[1]
-                inner.append(sign * math.inf if point is None else objective(point))
-        lower, low = (min(found, default=math.nan) for found in (outer, inner))
-        upper, high = (max(found, default=math.nan) for found in (outer, inner))
-        return lower, upper, low, high
+            top, point = objective.maximize(piece, attained)
+            outer, attained = max(outer, top), max(attained, math.inf if point is None else objective(point))
+        for piece in self.outer:
+            if piece not in self.proved:
+                outer = max(outer, objective.maximize(piece, outer)[0])
+        return (outer if self.outer or self.proved else math.nan), (attained if self.proved else math.nan)
 
     def intervals(self, objective: Objective) -> tuple[list[Interval], list[Interval]]:
         """The outer and the proved projection on one coefficient."""
-        inner = [span(piece, objective) for piece in self.proved]
-        outer = inner + [span(piece, objective) for piece in self.undecided]
+        if objective.key not in self._spans:
+            parts = (self.proved, self.undecided)
+            self._spans[objective.key] = [[span(piece, objective) for piece in pieces] for pieces in parts]
+        inner, undecided = self._spans[objective.key]
+        outer = inner + undecided
         return self._joined(outer, self.proved + self.undecided, objective), self._joined(inner, self.proved, objective)
+
+    @cached_property
+    def _spans(self) -> dict[bytes, list[list[Interval]]]:
+        """Of the proved and the undecided pieces, by objective. Summaries and figures ask for them again and again."""
+        return {}
 
     def _joined(self, spans: list[Interval], pieces: list[Polyhedron], objective: Objective) -> list[Interval]:
         """A union without the seams between neighbours, which a steep objective can magnify past `margin`."""

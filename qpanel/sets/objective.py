@@ -4,9 +4,11 @@ import heapq
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.sets.polyhedron import Polyhedron
 
@@ -22,7 +24,7 @@ class Objective:
 
     terms: dict[int, Floats]  # divisor -> row, with the offset appended
 
-    @property
+    @cached_property
     def key(self) -> bytes:
         return b"".join(np.r_[divisor, term + 0.0].tobytes() for divisor, term in sorted(self.terms.items()))
 
@@ -63,10 +65,13 @@ class Objective:
         shared = Polyhedron.between(np.eye(len(point))[divisors], point[divisors], point[divisors])
         return shared & self.frozen({divisor: point[divisor] for divisor in divisors}).level_of(point)
 
-    def maximize(self, piece: Polyhedron) -> tuple[float, Floats | None]:
-        """An upper bound over `piece`, exact for one term, and the best point found; `None` if unbounded."""
+    def maximize(self, piece: Polyhedron, floor: float = -math.inf) -> tuple[float, Floats | None]:
+        """An upper bound over `piece`, exact for one term, and the best point found; `None` if unbounded.
+
+        No work goes into lowering the bound below `floor`.
+        """
         if len(self.terms) > 1:
-            return self._maximize_mixed(piece)
+            return self._maximize_mixed(piece, floor)
         ((divisor, term),) = self.terms.items()
         row = term[:-1].copy()
         _, point = piece.maximize(row)
@@ -79,7 +84,7 @@ class Objective:
             point = better
         return (math.inf, None) if point is None else (self(point), point)
 
-    def _maximize_mixed(self, piece: Polyhedron) -> tuple[float, Floats | None]:
+    def _maximize_mixed(self, piece: Polyhedron, floor: float) -> tuple[float, Floats | None]:
         """Branch on the divisors: on a slice, the objective is at most its best corner of frozen ones."""
         divisors = np.array([divisor for divisor in self.terms if divisor != NO_DIVISOR])
         points: list[Floats] = []
@@ -95,7 +100,7 @@ class Objective:
                 points = [max(points + [point for _, point in tops if point is not None], key=self)]
                 heapq.heappush(heap, (-max(top for top, _ in tops), next(order), part, low, high))
             negated, _, part, low, high = heapq.heappop(heap)
-            if -negated - self(points[0]) <= _MIXED_TOLERANCE * (1 + abs(negated)):
+            if -negated - max(self(points[0]), floor) <= _MIXED_TOLERANCE * (1 + abs(negated)) or clock.is_up():
                 break
             widest = int((high / low).argmax())
             axis, middle = np.eye(piece.dimension)[divisors[widest]], math.sqrt(low[widest] * high[widest])

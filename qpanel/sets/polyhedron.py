@@ -13,6 +13,7 @@ from qpanel.errors import SolverError
 from qpanel.programs.solvers import best_ray, best_vertex
 
 FLAT = 1e-7  # a polyhedron no thicker than this, in standard units, has lost a dimension
+_MOST_AXES, _MIXED_DIRECTIONS = 30, 8  # past so many axes, a program along each would take seconds; a few mixtures do
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,8 @@ class Polyhedron:
         """A point well inside; for a flat set, inside its own plane."""
         _, deepest = self.deepest(np.linalg.norm(self.normals, axis=1))
         k = self.dimension
-        directions = np.vstack([np.eye(k), np.cos(np.outer([1, 2], np.arange(1, k + 1)))[: 2 * (k > 2)]])
+        axes, n_mixed = (np.eye(k), 2 * (k > 2)) if k <= _MOST_AXES else (np.zeros((0, k)), _MIXED_DIRECTIONS)
+        directions = np.vstack([axes, np.cos(np.outer(np.arange(1, n_mixed + 1), np.arange(1, k + 1)))])
         points = []
         for direction in np.vstack([directions, -directions]):
             _, point = self.maximize(direction)

@@ -164,17 +164,17 @@ def test_the_true_parameter_is_inside(q, persistence):
 def test_the_joint_set_brackets_the_literal_one_and_lies_in_both_single_sets():
     result = quietly(case_model("loading").fit, 0.75, criterion=qp.LoadingDual(), tol=0.02, time_limit=8)
     assert result.param_names == ["b0[x1]", "b1[x1]", "r"]
-    for name, q in (("b0", 0.5), ("b1", 0.75)):
-        assert covers(literal.scalar_set(LAW, q), result.project(name).intervals)
+    singles = {name: literal.scalar_set(LAW, q) for name, q in (("b0", 0.5), ("b1", 0.75))}
+    assert all(covers(single, result.project(name).intervals) for name, single in singles.items())
     bracket, rng = result._record.bracket, np.random.default_rng(1)
     proved = [bracket.space.report(piece.centre) for piece in bracket.proved if piece.deepest()[0] > 1e-5][:25]
     assert proved
     assert all(literal.feasible(*stacked(path, b.round(11).tolist(), [0.75])) for b in proved for path in LAW)
     for b in rng.uniform([-1, -1, 0.8], [3.5, 3.5, 3], (25, 3)):
-        assert result.distance(b) == 0 or not all(literal.feasible(*stacked(path, b.tolist(), [0.75])) for path in LAW)
+        assert not all(literal.feasible(*stacked(path, b.tolist(), [0.75])) for path in LAW) or result.distance(b) == 0
     comparison = result.compare_single_quantiles()
     assert comparison.tidy()[["alone_lower", "alone_upper"]].to_numpy().tolist() == [
-        list(literal.scalar_set(LAW, q)[0]) for q in (0.5, 0.75)
+        list(single[0]) for single in singles.values()
     ]
     assert len(comparison.plot().get_yticks()) == 4
     assert (result.plot().get_xlabel(), result.project("b1", "r").names) == ("b1[x1]", ("b1[x1]", "r"))
