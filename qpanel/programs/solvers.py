@@ -18,12 +18,21 @@ from qpanel.errors import InputError, SolverError, brief, ignoring
 
 ACCURACY = {"CLARABEL": 1e-10, "HIGHS": 1e-9}  # asked of each solver's feasibility, and of Clarabel's gap
 _SIMPLEX_SECONDS = 3e-4  # of one small program, with the work around it
+_FEW_ENTRIES, _TALL_PIVOT_SECONDS = 1_000, 1.5e-8  # past so many entries its pivots count too, at this much an entry
 _COARSE_SECONDS = 6e-3  # to build and check a coarse program, beyond what its entries cost
 _PIVOT_SECONDS = 2.4e-9  # for each of its entries
 _PIVOTS_AROUND = 200  # as many as building and checking those entries is worth
 _OPTIONS: dict[str, dict[str, Any]] = {
     "CLARABEL": {**dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ACCURACY["CLARABEL"]), "max_threads": 1},
     "HIGHS": dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), ACCURACY["HIGHS"]),
+}
+_PRIMAL_SIMPLEX = {
+    **_OPTIONS["HIGHS"],
+    "output_flag": False,
+    "presolve": "off",
+    "simplex_strategy": 4,  # primal
+    "primal_simplex_bound_perturbation_multiplier": 0.0,  # undoing a perturbation takes a sixth of the time
+    "simplex_iteration_limit": 50_000,  # several times what the largest takes; so no cycle can last
 }
 
 
@@ -108,8 +117,7 @@ def simplex_solutions(program: Program, deadline: float) -> Iterator[tuple[Float
     Zero is feasible in those, so the primal simplex method starts at once, and is two to five times as fast.
     """
     highs, n_rows, n_columns = highspy.Highs(), len(program.limits), len(program.gain)
-    options = {"output_flag": False, "presolve": "off", "simplex_strategy": 4, **_OPTIONS["HIGHS"]}  # 4 is primal
-    for name, value in {**options, "time_limit": max(deadline - time.time(), 0.01)}.items():
+    for name, value in {**_PRIMAL_SIMPLEX, "time_limit": max(deadline - time.time(), 0.01)}.items():
         highs.setOptionValue(name, value)
     matrix = sparse.vstack([program.rows, program.balances], format="csr")
     lower, upper = np.r_[np.full(n_rows, -np.inf), program.totals], np.r_[program.limits, program.totals]
@@ -138,6 +146,7 @@ class _Simplex(threading.local):
     def __init__(self) -> None:
         self.highs = highspy.Highs()
         self.loaded: tuple[Any, Any] = (None, None)
+        self.n_entries = 0
         settings = {
             "output_flag": False,
             "presolve": "off",
@@ -157,12 +166,14 @@ class _Simplex(threading.local):
         self.highs.addRows(
             m, np.full(m, -np.inf), bounds, len(row), starts, column.astype(np.int32), normals[row, column]
         )
-        self.loaded = (normals, bounds)
+        self.loaded, self.n_entries = (normals, bounds), len(row)
 
     def run(self, gain: Floats, normals: Floats, bounds: Floats) -> Floats | None:
         self.highs.changeColsCost(len(gain), np.arange(len(gain), dtype=np.int32), -gain)
         self.highs.run()
         clock.add_work(_SIMPLEX_SECONDS)
+        if self.n_entries > _FEW_ENTRIES:
+            clock.add_work(_TALL_PIVOT_SECONDS * self.n_entries * self.highs.getInfo().simplex_iteration_count)
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution = self.highs.getSolution()

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from qpanel.search.problem import Settings
 from qpanel.search.shaving import can_shave
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
+from qpanel.sets.polyhedron import Polyhedron
 
 
 class Plan:
@@ -58,6 +59,8 @@ class Plan:
         self.has_stalled = False
         if can_approach(self.tree):
             yield from self._approach(ranges)
+        elif self._is_slow_to_branch():
+            yield from self._probe_loadings(ranges)
         if not self.has_stalled:
             self.has_stalled = yield from _while_gaining(self._persist(ranges, self.settings.tol), self.patience)
 
@@ -72,7 +75,28 @@ class Plan:
         if tree.proved:
             leading = [one for one in ranges if one in [self.ranges[j] for j in self.space.leading]] or ranges
             steps, patience = approach(tree, ranges, leading, tol), TUNING.approach_patience * self.patience
-            self.has_stalled = (yield from _while_gaining(steps, patience, plain_gain=math.inf)) and can_shave(tree)
+            has_stalled = yield from _while_gaining(steps, patience, lambda before: TUNING.approach_gain * before)
+            self.has_stalled = has_stalled and can_shave(tree)
+
+    def _is_slow_to_branch(self) -> bool:
+        """Whether the loadings are all that screens vary with, and even one box of them takes long."""
+        tree = self.tree
+        has_only_loadings = not tree.problem.checks and np.isin(tree.varying, self.space.divisor_columns).all()
+        return bool(tree.open and has_only_loadings) and tree.seconds_a_pass > TUNING.slow_pass * self.patience
+
+    def _probe_loadings(self, ranges: list[Range]) -> Iterator[None]:
+        """Try loadings of one and at their limits. If these attain all but the intercepts, branching is given up."""
+        tree, divisors = self.tree, self.space.divisor_columns
+        tree.narrow_roughly(1)
+        if not tree.open:
+            return
+        point = tree.middle()
+        for values in (point[divisors], *tree.problem.domain.extent(divisors)):
+            point[divisors] = values
+            tree.attain(point, Polyhedron.whole(tree.dimension))
+            yield
+        read = [self.ranges[j] for j in [*self.space.leading, *divisors] if self.ranges[j] in ranges]
+        self.has_stalled = bool(read) and max(one.worst_gap for one in read) <= self.settings.tol
 
     def _persist(self, ranges: list[Range], tol: float) -> Iterator[float]:
         """Narrow, and where large cells stay undecided allow larger programs and narrow again."""
@@ -129,8 +153,12 @@ def _undecided(ranges: list[Range]) -> float:
     return float(np.mean([one.undecided if has_cones else min(one.undecided, TUNING.widest_gap) for one in ranges]))
 
 
+def _usual_gain(before: float) -> float:
+    return min(TUNING.plain_gain, TUNING.least_gain * before)
+
+
 def _while_gaining(
-    steps: Iterable[float], patience: float, plain_gain: float = TUNING.plain_gain
+    steps: Iterable[float], patience: float, wanted: Callable[[float], float] = _usual_gain
 ) -> Generator[None, None, bool]:
     """Take steps, which say how much is undecided, until the last `patience` seconds of work gained little; say if so.
 
@@ -144,7 +172,7 @@ def _while_gaining(
         while len(history) > 2 and history[1][0] <= window_start:
             history.popleft()
         since, before = history[0]
-        has_gained = before == math.inf or undecided < before - min(plain_gain, TUNING.least_gain * before)
+        has_gained = before == math.inf or undecided < before - wanted(before)
         if len(history) > 1 and since <= window_start and not has_gained:
             return True
     return False

@@ -16,6 +16,7 @@ from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
 
 _NEAR_A_LIMIT = 1.02  # a divisor within this factor of an end of its range counts as there
+_READING_GRACE = 1.5 * clock.GRACE  # even reading a bound takes programs, so later ones out of focus stay unknown
 _NEARLY_TIGHT = 0.01  # in standard units; a bin's half-space is known only roughly at an attained point
 
 
@@ -28,7 +29,7 @@ def status_of(tree: Tree, ranges: list[Range], tol: float, stopped: Stop) -> str
 
 
 def bounds_of(tree: Tree, coefficient: Range, tol: float, stopped: Stop, in_focus: bool) -> Bounds:
-    if not in_focus and (tree.open or tree.settled) and clock.is_up(2 * clock.GRACE):  # even reading it takes programs
+    if not in_focus and (tree.open or tree.settled) and clock.is_up(_READING_GRACE):
         return Bounds(lower=-math.inf, upper=math.inf, end_statuses=("undecided", "undecided"), status="time_limit")
     lower, upper, low, high = coefficient.values()
     statuses = [_end_status(tree, coefficient, end, tol) for end in (coefficient.lower, coefficient.upper)]
@@ -49,6 +50,8 @@ def telling_cells(tree: Tree, ranges: list[Range], focused: list[Range]) -> tupl
         return tuple(cell for cell, _ in tree.conflicts.most_common())
     cells = {check.stack.cell for check in tree.prober.checks_that_failed}
     varying = np.union1d(tree.moving, np.flatnonzero(problem.relaxed))
+    if tree.problem.space.blocks and tree.seconds_a_pass > TUNING.side_patience:
+        varying = varying[tree.is_cheap[varying]]
     ends = ((one, end) for one in (focused if len(varying) else ranges) for end in (one.lower, one.upper))
     with contextlib.suppress(clock.OutOfTime):
         for one, end in itertools.takewhile(lambda _: not clock.is_up(clock.GRACE), ends):

@@ -22,6 +22,7 @@ from qpanel.sets.polyhedron import FLAT, Polyhedron
 
 _UNITS_A_LOOK = 60_000  # between two looks at the clock; about a fifth of a second
 _UNITS_A_SCREEN = 100  # what a screen costs beyond its units
+_SECONDS_A_UNIT = 2.5e-6
 _SOME_NODES = 20  # enough to find the middle by
 
 
@@ -39,6 +40,8 @@ class Tree:
         self.essential = np.array([screen.essential for screen in problem.screens], dtype=bool)
         self.varying, self.leverage = _leverage(problem, self.moving)
         self._costs = np.array([len(screen.stack.y) + _UNITS_A_SCREEN for screen in problem.screens])
+        self.is_cheap = self._costs <= TUNING.cheap_screen + _UNITS_A_SCREEN
+        self.seconds_a_pass = _SECONDS_A_UNIT * float(self._costs[self.moving].sum())  # over the moving screens
         self.slabs, self.is_set_up = self._half_spaces_in_time(self.fixed, Box.at(np.zeros(self.dimension)), 1)
         self.root = (problem.start & self.slabs).settled(self.tolerance)
         self.implying = problem.without_checks()
@@ -47,16 +50,17 @@ class Tree:
         self.proved: list[Polyhedron] = []
         self.conflicts: Counter[int] = Counter()  # how often each cell emptied or cut a node
         self._rough_parts = 0
+        pieces = [] if self.root is None else [self.root]
         if known is not None:
-            self.settled, self.proved = list(known.settled), list(known.proved)
-            self.open = self._first_nodes(known.undecided)
-        elif self.root is None:
-            if (start := problem.start.settled(self.tolerance)) is not None:
-                self._count_conflicts(start, self.slabs, self.fixed)
-        elif not problem.checks and not len(self.moving) and self.is_set_up:
-            self.settled, self.proved = [self.root], [self.root]
+            self.settled, self.proved, pieces = list(known.settled), list(known.proved), known.undecided
+            if not known.proved:  # its time may have run out before all slabs were known
+                pieces = [part for piece in pieces if (part := (piece & self.slabs).settled(self.tolerance))]
+        elif self.root is None and (start := problem.start.settled(self.tolerance)) is not None:
+            self._count_conflicts(start, self.slabs, self.fixed)
+        if not problem.checks and not len(self.moving) and self.is_set_up:
+            self.settled, self.proved = self.settled + pieces, self.proved + pieces
         else:
-            self.open = self._first_nodes([self.root])
+            self.open = self._first_nodes(pieces)
 
     def bracket(self) -> Bracket:
         undecided = [node.piece for node in self.open]
@@ -201,8 +205,9 @@ class Tree:
                 if self._size(node.piece) > TUNING.checked_box:
                     self._split(node)
         for node in self.open:
-            cheap = node.screens[self._costs[node.screens] <= TUNING.cheap_screen + _UNITS_A_SCREEN]
-            if (piece := self._narrowed(node, self._box(node.piece), cheap)) is not None:
+            cheap = node.screens[self.is_cheap[node.screens]]
+            screens = cheap if len(cheap) or n_parts > 1 else node.screens  # or an intercept would have no bound
+            if (piece := self._narrowed(node, self._box(node.piece), screens)) is not None:
                 self._replace(node, [piece])
 
     def confine(self, region: Polyhedron) -> None:

@@ -10,10 +10,12 @@ import pytest
 
 import qpanel as qp
 from qpanel import clock
-from qpanel.search import plan
+from qpanel.search import plan, tree
 from qpanel.search.tuning import TUNING
 from tests.helpers import (
     case_model,
+    controls_formula,
+    controls_panel,
     covers,
     ends,
     law_model,
@@ -107,6 +109,39 @@ def test_a_set_up_that_is_cut_short_proves_nothing_and_excludes_nothing_wrongly(
         result = model.fit(criterion=qp.Pairwise(), time_limit=0)
     assert result.status == "time_limit" and result.project("x").inside == []
     assert covers([ends(result)], [ends(model.fit(criterion=qp.Pairwise(), time_limit=None))])
+
+
+@pytest.mark.parametrize("regressor", ["binary", "continuous"])
+def test_a_later_call_finishes_a_set_up_that_was_cut_short(regressor, slow_machine, monkeypatch):
+    model = sample_model(normal_panel(0, 300, 4, regressor=regressor))
+    monkeypatch.setattr(tree, "_UNITS_A_LOOK", 100)
+    result = quietly(model.fit, criterion=qp.Pairwise(), time_limit=1, tol=0.05)
+    monkeypatch.undo()
+    whole = model.fit(criterion=qp.Pairwise(), tol=0.05)
+    assert result.status == "time_limit" and np.ptp(ends(result)) > np.ptp(ends(whole))
+    lower, upper, low, high = quietly(result.bounds, {"x": 1}).iloc[0]
+    assert covers([(lower, upper)], whole.project("x").inside) and np.isfinite([lower, upper]).all()
+    assert np.isnan(low) or covers([ends(whole)], [(low, high)])
+
+
+def test_a_hurried_set_up_gives_wider_bounds_and_says_so(slow_machine):
+    model = sample_model(controls_panel(0, 25_000, 4), controls_formula())
+    with pytest.warns(qp.QPanelWarning, match="part of the set-up was left out"):
+        result = model.fit(time_limit=1)
+    whole = model.fit(time_limit=None)
+    assert (result.status, whole.status) == ("time_limit", "exact")
+    assert covers([ends(result)], [(1, 1)]) and 1.2 * np.ptp(ends(whole)) < np.ptp(ends(result)) < np.inf
+
+
+def test_a_sum_of_ratios_is_bracketed_in_time(slow_machine):
+    model, weights = case_model("loading"), {"b0": 1, "b1": -1, "r": 0.5}
+    whole, result = (model.fit(0.75, criterion=qp.LoadingDual(qp.Shortfall()), time_limit=limit) for limit in (None, 0))
+    slow_machine.clear()
+    with pytest.warns(qp.QPanelWarning, match="time limit"):
+        lower, upper, low, high = result.bounds(weights).iloc[0]
+    assert np.ptp(slow_machine) < 2
+    exact = tuple(whole.bounds(weights).iloc[0, :2])
+    assert covers([(lower, upper)], [exact], 1e-4) and covers([exact], [(low, high)])
 
 
 def test_a_long_panel_uses_the_periods_that_there_is_time_for():

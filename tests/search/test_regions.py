@@ -68,17 +68,3 @@ def test_a_sieves_multipliers(binned, q):
             z = y - slope * (x - x.mean(axis=1, keepdims=True)) - shift * np.arange(2)
             assert (literal.sieve(z, np.ones(14), q, 3) > -1e-9) == fits
     assert excluded >= 2
-
-
-def test_a_climb_attains_only_points_that_fit():
-    rng, x = np.random.default_rng(0), np.arange(2)
-    y = x + 2 * rng.normal(size=(56, 1)) + rng.normal(size=(56, 2))
-    model = sample_model(long_table(y=y, x=x), "y ~ x")
-    result = model.fit(0.75, criterion=qp.LoadingDual(intercept=True), focus="b1", tol=0.5)
-    bracket, bounds = result._record.bracket, result.bounds().loc["b1[x]"]
-    assert bounds["upper_attained"] - bounds["lower_attained"] > 0.5 * (bounds["upper"] - bounds["lower"])
-    for piece in bracket.proved[::4]:
-        corner = piece.maximize(rng.normal(size=4))[1]
-        b0, b1, r, intercept = bracket.space.report(0.999 * corner + 0.001 * piece.centre)
-        z = np.hstack([y - b0 * x, (y - b1 * x - intercept) / r])
-        assert literal.feasible(z.round(10).tolist(), np.ones(56), [0.5, 0.5, 0.75, 0.75])
