@@ -189,7 +189,8 @@ def _described(column: SetColumn | Estimate) -> dict[str, str | None]:
         found["Quantile"] = None if column.quantile is None else f"{column.quantile:g}"
     else:
         facts = column.record.facts
-        counts = [facts.n_units, facts.n_periods, facts.n_clusters or facts.n_units, facts.nobs]
+        n_clusters = None if facts.law == "population" else facts.n_clusters or facts.n_units
+        counts = [facts.n_units, facts.n_periods, n_clusters, facts.nobs]
         found["Outcome"], found["Assumption"] = facts.outcome, describe_assumption(column.record)
         found["Quantile"] = ", ".join(f"{level:g}" for level in facts.quantiles)
     labels = ["Units", "Periods", "Clusters", "Observations"]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qpanel import arguments
 from qpanel.errors import InputError
-from qpanel.records import Row
+from qpanel.records import Record, Row
 from qpanel.reporting import bands, plots
 from qpanel.reporting.estimates import read_estimates
 from qpanel.reporting.layout import Summary
@@ -144,7 +144,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
             notes.append("Lower and upper describe this sample, and are not a confidence interval.")
         if any(confidence.facts.is_cut_short for *_, confidence in rows if confidence):
             notes.append("* The interval's search was cut short. It is valid, but may be wider than it need be.")
-        if any(interval and interval.ends.iloc[j, :2].abs().max() == math.inf for _, _, j, interval in rows):
+        if any(interval and _is_infinite(interval, j) and not _is_infinite(found, j) for _, found, j, interval in rows):
             notes.append("An interval is infinite where too few units or clusters supply the regressor's large moves.")
         return notes
 
@@ -159,3 +159,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
 
     def __repr__(self) -> str:
         return self.summary(conf_int=False).as_text()
+
+
+def _is_infinite(record: Record, j: int) -> bool:
+    return bool(record.ends.iloc[j, :2].abs().max() == math.inf)

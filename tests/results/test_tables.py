@@ -109,3 +109,14 @@ def test_the_diagnostics_say_what_would_narrow_a_set(effect, remedy):
     table = long_table(y=x + effect * rng.normal(size=(400, 1)) + rng.normal(size=(400, 2)), x=x)
     words = " ".join(sample_model(table).diagnostics().summary().notes)
     assert remedy in words and "x moves in 120 of 400 units; in the 20 where it moves most, by a median of 3." in words
+
+
+def test_a_law_has_no_clusters():
+    assert "Clusters" not in str(qp.compare({"Law": case_model("two points").fit()}))
+
+
+def test_an_absorbed_regressors_interval_is_not_blamed_on_few_movers():
+    table = normal_panel(0, 200, 2).assign(trait=lambda data: data["id"] % 3)
+    series = quietly(sample_model(table, "y ~ x + trait + TimeEffects").fit_quantiles, [0.4, 0.6])
+    summary = quietly(series.summary)
+    assert "inf" in str(summary) and "too few" not in " ".join(summary.notes)
