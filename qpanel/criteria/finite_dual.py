@@ -20,7 +20,7 @@ class FiniteDual(Criterion):
     Parameters
     ----------
     solver
-        Any linear-programming solver that CVXPY has.
+        Any linear-programming solver that CVXPY has. The search's small and coarse programs always go to HiGHS.
 
     Examples
     --------

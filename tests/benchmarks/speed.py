@@ -279,12 +279,19 @@ def follow_ups():
 
 @case
 def time_limit():
-    model = sample_model(normal_panel(0, 100, 200))
-    fit, result = timed(lambda: model.fit(time_limit=2))
-    return [
-        row(f"100 units, T = 200, {name}", seconds, peak_megabytes(), "a limit of 2 s", 2)
-        for name, seconds in (("fit", fit), ("summary", timed(result.summary)[0]))
-    ]
+    long, large = (
+        sample_model(normal_panel(0, 100, 200)),
+        sample_model(controls_panel(0, 100_000, 5, 10), controls_formula(10)),
+    )
+    fit, result = timed(lambda: long.fit(time_limit=2))
+    loading = sample_model(normal_panel(0, 400, 2)).fit(0.75, criterion=qp.LoadingDual(intercept=True), time_limit=2)
+    times = {
+        "100 units, T = 200, fit": fit,
+        "100 units, T = 200, summary": timed(result.summary)[0],
+        "100,000 units, T = 5, ten regressors, fit": timed(lambda: large.fit(time_limit=2))[0],
+        "loading, 400 units, bounds of b1 - b0": timed(lambda: loading.bounds({"b1": 1, "b0": -1}))[0],
+    }
+    return [row(name, seconds, peak_megabytes(), "a limit of 2 s", 2) for name, seconds in times.items()]
 
 
 @case

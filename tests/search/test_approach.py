@@ -46,6 +46,7 @@ def test_what_coarse_programs_prove_holds_at_the_corners_of_their_regions(n, per
         point = space.locate(b)
         found = [(True, coarse.trial(check, point, 0, Effort(slack)).region)]
         found += [(False, coarse.exclusion(check, point, reach, 0, Effort(slack))) for reach in (0.0, 0.1)]
+        assert coarse.exclusion(check, point, 0.0, 0, Effort(literal_misfit(y, b))) is None
         near = Polyhedron.between(np.eye(4), point - 3, point + 3) & target.domain
         for fits, region in ((fits, region) for fits, region in found if region is not None):
             answers.append(fits)
