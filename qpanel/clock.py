@@ -61,7 +61,10 @@ def is_up(grace: float = 0.0) -> bool:
 
 
 def must_hurry(reserve: float) -> bool:
-    """Whether to leave out set-up that would only narrow the set, since `reserve` seconds of it cannot be left out."""
+    """Whether to leave out set-up that would only narrow the set, since `reserve` seconds of it cannot be left out.
+
+    A yes is counted in `shortcuts`, so the caller must then take one.
+    """
     is_late = reserve > _LEAST_RESERVE and is_up(GRACE - reserve)
     _state.n_shortcuts += is_late
     return is_late

@@ -89,7 +89,10 @@ class Window:
         return Polyhedron(normals, region.bounds[moves] + normals @ self.point).merged()
 
     def where_ranks_stay_apart(self, first: Ints, last: Ints) -> Polyhedron:
-        """Every effect then pays no more than some anchor: no residual falls to one whose ranks end before its own."""
+        """Every effect then pays no more than some anchor: no residual falls to one whose ranks end before its own.
+
+        The stack must keep its units' order, so the window is not `boxed`.
+        """
         values, rows = self.extremes[0], []
         orders = values.T.argsort(axis=1, kind="stable")
         for s, t in itertools.permutations(range(self.stack.width), 2):

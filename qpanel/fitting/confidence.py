@@ -81,9 +81,12 @@ class Confidence:
         return replace(found, record=widened(replace(found.record, facts=facts), estimate))
 
     def specification_test(self) -> SpecificationTest:
-        inference = self._inference
-        if self._request.skips_inner_bins and self._target.formulation.partition.binned:
-            inference = self._inference_on(replace(self._request, inner_bins=True).target(), Noise())
+        inference, target = self._inference, self._target
+        if self._request.skips_inner_bins and target.formulation.partition.binned:
+            target = replace(self._request, inner_bins=True).target()
+            inference = self._inference_on(target, Noise())
+        if target.is_hurried:
+            warn("To keep to time_limit, part of the set-up was left out. The test is valid, but may have less power.")
         return inference.specification_test(self._fit.settings.as_one_step())
 
     def _inference_on(self, target: Target, noise: Noise) -> Inference:

@@ -57,16 +57,17 @@ class Fit:
     def ends(self, objective: Objective) -> tuple[float, float, float, float]:
         """Outer and attained ends of one more objective."""
         bracket = self.record.bracket
-        if self.problem is None or bracket.overlaps or not bracket.undecided:
-            with self.settings.running():
-                ends, is_late = bracket.ends(objective), clock.is_up()
-            if is_late and len(objective.terms) > 1:
-                warn(f"{_STOPS['time']}; the bracket is valid but may be wider than tol.")
-            return ends
-        bounds, stopped = run.bound(self.problem, objective, bracket, self.settings)
-        if bounds.status not in ("exact", "converged"):
-            warn(f"{_STOPS[stopped]}; the bracket is valid but wider than tol.")
-        return bounds.values
+        with self.settings.running():
+            if self.problem is None or bracket.overlaps or not bracket.undecided:
+                ends, stopped, is_closed = bracket.ends(objective), "", True
+            else:
+                bounds, stopped = run.bound(self.problem, objective, bracket, self.settings)
+                ends, is_closed = bounds.values, bounds.status in ("exact", "converged")
+            if len(objective.terms) > 1 and clock.is_up():  # a sum of ratios takes a search even on a settled piece
+                stopped, is_closed = "time", False
+        if not is_closed:
+            warn(f"{_STOPS[stopped]}; the bracket is valid but may be wider than tol.")
+        return ends
 
 
 def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
@@ -81,6 +82,9 @@ def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
     if answer.stopped:
         warn(f"{_STOPS[answer.stopped]}; the sampled set may be too small.")
     sampled = [*facts.notes, accuracy.describe_sampling(target, settings.tol)]
+    if target.is_hurried:
+        warn(notes.HURRIED)
+        sampled.insert(0, notes.HURRIED)
     record = tables.record_of(replace(facts, solver="the criterion's own", notes=sampled), target, answer)
     return Fit(request=request, target=target, problem=None, settings=settings, answer=answer, record=record)
 
@@ -113,15 +117,17 @@ def facts_of(request: Request, target: Target, settings: Settings) -> Facts:
 def search_fit(request: Request, target: Target, settings: Settings, problem: Problem, facts: Facts) -> Fit:
     """Search a certified problem; a confidence set needs only its outside."""
     is_estimate = facts.alpha is None
-    answer, found = run.search(problem, settings, outside_only=not is_estimate), list(facts.notes)
+    answer, unfinished = run.search(problem, settings, outside_only=not is_estimate), []
     if answer.status in ("bracketed", "time_limit", "undecided"):
-        found.insert(0, _describe_unfinished(answer, settings.focused(problem.space)))
+        unfinished.append(_describe_unfinished(answer, settings.focused(problem.space)))
+    if target.is_hurried:
+        answer, unfinished = replace(answer, status="time_limit"), [*unfinished, notes.HURRIED]
     if answer.status in ("time_limit", "undecided"):
-        warn(found[0] if is_estimate else f"For the confidence set: {found[0]}")
+        warn(" ".join(unfinished if is_estimate else ["For the confidence set:", *unfinished]))
+    found = [*unfinished, *facts.notes]
     found += notes.describe_free_loadings(target, answer) if is_estimate else []
     found += accuracy.describe_search(target, problem, answer, settings.tol)
     facts = replace(facts, notes=found, solver=", ".join(answer.solvers) or "closed form")
-    answer = replace(answer, status="time_limit") if target.is_hurried else answer
     record = influence.with_note(target, tables.record_of(facts, target, answer), named=False)
     return Fit(request=request, target=target, problem=problem, settings=settings, answer=answer, record=record)
 

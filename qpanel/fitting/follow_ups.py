@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
+import numpy as np
+
 from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.data.source import Groups
@@ -112,7 +114,8 @@ class FollowUps:
         if self.fit is None or self.record.facts.alpha is not None or (is_default and j in self._curves):
             return self._curves.get(j)
         curve = Profiler(self.fit, j).curve(*window)
-        return self._curves.setdefault(j, curve) if is_default else curve
+        was_given_up = np.isnan(curve.misfits).all()
+        return self._curves.setdefault(j, curve) if is_default and not was_given_up else curve
 
     def _procedure(self, method: str, seed: int, cluster: Groups | None) -> Procedure:
         procedure = Procedure(method, seed)

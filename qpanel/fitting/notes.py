@@ -11,6 +11,9 @@ from qpanel.search.answer import Answer
 from qpanel.sets.shadows import span
 from qpanel.wording import count, listed
 
+HURRIED = (
+    "To keep to time_limit, part of the set-up was left out. The bounds are valid, and a higher limit may narrow them."
+)
 _KINDS = {
     "path": "exact regressor path{s}",
     "change": "pooled by change",
@@ -62,11 +65,6 @@ def warnings_for(target: Target) -> list[str]:
         found.append(
             f"To keep to time_limit, the cells use only {max(design.cell_periods, 2)} of the "
             f"{len(design.panel.periods)} periods. The bounds are valid, and a higher limit may narrow them."
-        )
-    if target.is_hurried:
-        found.append(
-            "To keep to time_limit, part of the set-up was left out. The bounds are valid, and a higher limit may "
-            "narrow them."
         )
     for trait in () if design.panel.population else design.panel.traits:
         if outcome := outcome_behind(design, trait.codes):

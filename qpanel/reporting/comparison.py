@@ -51,11 +51,11 @@ class LoadingComparison:
         notes = ["A single quantile says nothing about a loading: only the joint restriction bounds it."]
         for row, (single, i, j) in zip(self.tidy().itertuples(), self._pairs(), strict=True):
             statuses = [*single.ends.iloc[i, -2:], *self._joint.ends.iloc[j, -2:]]
-            if math.isnan(row.removed):
-                continue
             if "undecided" not in statuses:
-                notes.append(f"The joint restriction removes {row.removed:.0%} of the width of {row.coefficient}.")
-            elif percent := math.floor(100 * row.removed):
+                if not math.isnan(row.removed):
+                    notes.append(f"The joint restriction removes {row.removed:.0%} of the width of {row.coefficient}.")
+            elif row.removed >= 0.01:
+                percent = math.floor(100 * row.removed)
                 notes.append(f"The joint restriction removes at least {percent}% of the width of {row.coefficient}.")
             else:
                 notes.append(f"The search did not show whether the joint restriction narrows {row.coefficient}.")

@@ -24,16 +24,26 @@ def can_approach(tree: Tree) -> bool:
 
 
 def prove_first_point(tree: Tree) -> bool:
-    """Try the middle of what the screens allow, on ever finer programs."""
+    """Try the middle of what the screens allow, and then follow the slopes of the misfits while loadings stay near."""
     assert tree.root is not None
     middle = tree.middle()
-    values = middle[tree.varying]
-    plane = Polyhedron.between(np.eye(tree.dimension)[tree.varying], values, values)
-    section = (tree.root & plane & guide_at(tree, middle)).settled(tree.tolerance)
-    if section is None:
-        return False
-    region = tree.prober.try_coarsely(section.centre, TUNING.finest_climb, tree.effort).region
-    return region is not None and tree.prove_within_root(region)
+    axes, values = np.eye(tree.dimension)[tree.varying], middle[tree.varying]
+    is_divisor = np.isin(tree.varying, tree.problem.space.divisor_columns)
+    reach = np.where(is_divisor, TUNING.divisor_radius[1] * values, 0.0)
+    allowed = tree.root & guide_at(tree, middle) & Polyhedron.between(axes, values - reach, values + reach)
+    section = (allowed & Polyhedron.between(axes, values, values)).settled(tree.tolerance)
+    for _ in range(TUNING.first_trials):
+        if section is None:
+            break
+        trial = tree.prober.try_coarsely(section.centre, TUNING.finest_climb, tree.effort)
+        if trial.region is not None:
+            return tree.prove_within_root(trial.region)
+        if not trial.gradient.any():
+            break
+        # Only the direction is trusted, since the coarse misfit overstates the way to go.
+        allowed = allowed.cut(trial.gradient, float(trial.gradient @ section.centre))
+        section = allowed.settled(tree.tolerance)
+    return False
 
 
 class _Front:

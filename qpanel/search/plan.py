@@ -26,7 +26,7 @@ class Plan:
         self.focused = [self.ranges[j] for j in self.focus]
         self.patience = max(TUNING.patience, TUNING.patience_share * settings.seconds)
         self.side_patience = TUNING.side_patience
-        self.has_stalled = False
+        self.has_stalled = False  # more work on the bounds would gain too little
 
     def everything(self) -> Iterator[None]:
         """The bounds in focus, and then, while it pays, their insides and the other bounds."""
@@ -95,7 +95,8 @@ class Plan:
             point[divisors] = values
             tree.attain(point, Polyhedron.whole(tree.dimension))
             yield
-        read = [self.ranges[j] for j in [*self.space.leading, *divisors] if self.ranges[j] in ranges]
+        wanted = self.settings.focus or [*self.space.leading, *divisors]
+        read = [self.ranges[j] for j in wanted if self.ranges[j] in ranges]
         self.has_stalled = bool(read) and max(one.worst_gap for one in read) <= self.settings.tol
 
     def _persist(self, ranges: list[Range], tol: float) -> Iterator[float]:

@@ -25,14 +25,14 @@ class Shave:
 
     def __init__(self, end: End) -> None:
         self.end, self.tree, self.goal = end, end.tree, end.goal
-        has_flat_levels = len(self.goal.terms) == 1
-        self.share = TUNING.first_slice if has_flat_levels and can_shave(self.tree) else 0.0  # of the gap
+        self.is_possible = can_shave(self.tree) and len(self.goal.terms) == 1  # a sum of ratios has curved levels
+        self.share = TUNING.first_slice  # of the gap
         self.level = math.inf
         self.pieces: list[Polyhedron] = []  # what is left of the slice
 
     @property
     def is_over(self) -> bool:
-        return self.share < TUNING.least_slice or not 0 < self.end.gap < math.inf
+        return not self.is_possible or self.share < TUNING.least_slice or not 0 < self.end.gap < math.inf
 
     def step(self) -> None:
         if not self.pieces:

@@ -200,7 +200,8 @@ class Tree:
         if n_parts <= self._rough_parts or not self.open:
             return
         self._rough_parts = n_parts
-        for _ in range((n_parts // len(self.open)).bit_length() - 1):
+        n_halvings = int(math.log2(max(n_parts / len(self.open), 1)))
+        for _ in range(n_halvings):
             for node in self.open:
                 if self._size(node.piece) > TUNING.checked_box:
                     self._split(node)

@@ -53,6 +53,7 @@ class Tuning:
     cheap_screen: int = 1_000  # units; a larger cell's screens are thinned or left out where they only guide the work
     rough_parts: int = 8  # of the loading's range, with screens of their own; more only add pieces
     side_gap: float = 0.06  # a coefficient that few will read gets work as if its gap were no wider
+    first_trials: int = 12  # for a first point; each cuts away about half of what is left
     first_work: float = 0.1  # seconds that each end counts as having had, so that the leading ones start
 
     # Climbing by the slopes of the misfits

@@ -9,6 +9,7 @@ import qpanel as qp
 from qpanel.criteria import coarse
 from qpanel.criteria.checks import Effort
 from qpanel.search import plan
+from qpanel.search.approach import prove_first_point
 from qpanel.search.bounding import End
 from qpanel.search.shaving import Shave
 from qpanel.search.tree import Tree
@@ -80,6 +81,16 @@ def test_shaving_passes_the_screens_and_stops_at_the_set(sign):
     while not shave.is_over:
         shave.step()
     assert true_end - 1e-7 <= end.outer * unit < true_end + 0.25 < of_screens
+
+
+def test_a_first_point_is_found_where_the_middle_fails():
+    rng = np.random.default_rng(64)
+    y = (np.arange(2) + rng.normal(size=(64, 1)) + rng.normal(size=(64, 2))).round()
+    model = sample_model(long_table(y=y, x=np.arange(2), z=np.full((64, 1), 2.0)), "y ~ x + z")
+    tree = Tree(model._request(0.75, LOADING, "paths").target().problem)
+    assert prove_first_point(tree)
+    b0, z0, b1, z1, r, intercept = tree.problem.space.report(tree.proved[0].centre)
+    assert literal_misfit(y - 2 * z0, [b0, b1, r, intercept + 2 * (z1 - z0)]) < 1e-8
 
 
 def test_a_comparison_claims_only_what_the_search_showed():

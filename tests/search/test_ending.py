@@ -130,7 +130,15 @@ def test_a_hurried_set_up_gives_wider_bounds_and_says_so(slow_machine):
         result = model.fit(time_limit=1)
     whole = model.fit(time_limit=None)
     assert (result.status, whole.status) == ("time_limit", "exact")
+    assert "For the confidence set: To keep to time_limit" in " ".join(quietly(result.summary).notes)
     assert covers([ends(result)], [(1, 1)]) and 1.2 * np.ptp(ends(whole)) < np.ptp(ends(result)) < np.inf
+
+
+def test_a_profile_that_was_given_up_is_not_kept(slow_machine, monkeypatch):
+    result = quietly(case_model("two points").fit, time_limit=0.5)
+    assert "Profile" not in [line.get_label() for line in result.plot().lines]
+    monkeypatch.setattr(clock, "time", types.SimpleNamespace(time=lambda: 2e12))
+    assert "Profile" in [line.get_label() for line in result.plot().lines]
 
 
 def test_a_sum_of_ratios_is_bracketed_in_time(slow_machine):
