@@ -23,6 +23,7 @@ _EXACT_TIES = 400
 _DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
 _CURVE_BUDGET = 50_000
 _CURVE_WORK = 0.6  # seconds; the curve only illustrates, so it must not hold up the figure
+_ENDS_WORK = 2.0  # seconds; without both ends there is no curve at all
 _RIGID = 1e-8
 _SLACKS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)  # a figure seldom reaches past 0.5
 
@@ -76,7 +77,7 @@ class Profiler:
         order = [0, last, *sorted(range(1, last), key=lambda position: -math.gcd(position, 32))]
         with contextlib.suppress(clock.OutOfTime), clock.abandonable():
             for position in (position for position in order if np.isnan(misfits[position])):
-                if clock.is_up() or clock.work() > start + _CURVE_WORK:
+                if clock.is_up() or clock.work() > start + (_ENDS_WORK if position == last else _CURVE_WORK):
                     break
                 misfits[position], is_tried[position] = self._misfit(values[position]), True
         is_shown = is_tried | np.isin(np.arange(len(values)), [0, last])
