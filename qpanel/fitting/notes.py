@@ -14,6 +14,11 @@ from qpanel.wording import count, listed
 HURRIED = (
     "To keep to time_limit, part of the set-up was left out. The bounds are valid, and a higher limit may narrow them."
 )
+_FOR_A_LOADING = (
+    "A bound takes large groups of units with the same regressors or traits, whose outcomes lie at levels that are far "
+    "apart compared with the spread within each group."
+)
+_NEARLY_FREE = 0.85  # of a loading's range, in logs; by default, a factor of two is then all that was taken off
 _KINDS = {
     "path": "exact regressor path{s}",
     "change": "pooled by change",
@@ -136,18 +141,16 @@ def describe_kind(target: Target) -> list[str]:
 
 
 def describe_free_loadings(target: Target, answer: Answer) -> list[str]:
-    """The loadings whose outer bounds are the ends of their range."""
+    """The loadings whose outer bounds are the ends of their range, or nearly."""
     space, found = target.formulation.space, []
     for j in space.divisor_columns.tolist():
-        bounds, (low, high) = answer.bounds[j], span(target.domain, space.coordinate(j))
+        bounds, (low, high), name = answer.bounds[j], span(target.domain, space.coordinate(j)), space.names[j]
         if low < high and np.allclose([bounds.lower, bounds.upper], [low, high]):
             is_shown = np.allclose([bounds.lower_attained, bounds.upper_attained], [low, high])
             verdict = "Under these criteria the data do not bound" if is_shown else "The search found no bound on"
-            found.append(
-                f"{verdict} {space.names[j]}: it reaches both ends of its range, [{low:g}, {high:g}]. A bound takes "
-                "large groups of units with the same regressors or traits, whose outcomes lie at levels that are far "
-                "apart compared with the spread within each group."
-            )
+            found.append(f"{verdict} {name}: it reaches both ends of its range, [{low:g}, {high:g}]. {_FOR_A_LOADING}")
+        elif low < high and bounds.upper / bounds.lower > (high / low) ** _NEARLY_FREE:
+            found.append(f"The search excluded little of the range of {name}, [{low:g}, {high:g}]. {_FOR_A_LOADING}")
     return found
 
 

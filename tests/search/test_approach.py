@@ -16,7 +16,7 @@ from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
 from tests import literal
-from tests.helpers import covers, ends, long_table, quietly, sample_model
+from tests.helpers import case_model, covers, ends, long_table, quietly, sample_model
 
 LOADING = qp.LoadingDual(intercept=True)
 POINTS = [[0.8, 0.7, 1.1, 0.9], [1, 5, 1.1, 1], [-3, 0, 0.7, 1], [1, -2, 4, 4], [1, 1, 0.15, 2]]  # b0, b1, r, intercept
@@ -81,6 +81,13 @@ def test_shaving_passes_the_screens_and_stops_at_the_set(sign):
     while not shave.is_over:
         shave.step()
     assert true_end - 1e-7 <= end.outer * unit < true_end + 0.25 < of_screens
+
+
+def test_a_loading_that_is_barely_bounded_gets_the_advice_of_a_free_one():
+    model, region = case_model("loading"), {"b0": 1, "b1": 1.5}  # the set of r is then [1, 22/9]
+    for limits, is_advised in (((0.99, 2.5), True), ((0.5, 2.5), False)):
+        notes = model.fit(0.75, criterion=qp.LoadingDual(), region={**region, "r": limits}).summary().notes
+        assert any("excluded little of the range of r" in note for note in notes) == is_advised
 
 
 def test_a_first_point_is_found_where_the_middle_fails():
