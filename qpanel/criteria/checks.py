@@ -88,7 +88,15 @@ class Window:
         normals = region.normals[moves]
         return Polyhedron(normals, region.bounds[moves] + normals @ self.point).merged()
 
-    def where_ranks_stay_apart(self, first: Ints, last: Ints) -> Polyhedron:
+    def excluded_by(self, coupling: Coupling, verdict: Verdict, slack: float) -> Polyhedron | None:
+        """The open region over which a verdict's multipliers carry, if they prove more than `slack`."""
+        spare = verdict.least - slack - 2 * LP_TOLERANCE
+        if spare <= 0 or verdict.multipliers is None:
+            return None
+        ranks = widened_ranks(coupling.first, coupling.last, coupling.levels, verdict.multipliers, spare)
+        return self._where_ranks_stay_apart(*ranks)
+
+    def _where_ranks_stay_apart(self, first: Ints, last: Ints) -> Polyhedron:
         """Every effect then pays no more than some anchor: no residual falls to one whose ranks end before its own.
 
         The stack must keep its units' order, so the window is not `boxed`.
@@ -235,11 +243,8 @@ class CouplingCheck(Check):
             return region if region.depth(window.point) >= -self.stack.scale.tolerance else self._same_order(window)
         if not window.inside and self._is_small:
             coupling = self.coupling(window)[0]
-            verdict = coupling.at_a_vertex(sparing=True)
-            spare = verdict.least - slack - 2 * LP_TOLERANCE
-            if spare > 0 and verdict.multipliers is not None:
-                ranks = widened_ranks(coupling.first, coupling.last, coupling.levels, verdict.multipliers, spare)
-                return window.where_ranks_stay_apart(*ranks)
+            if (excluded := window.excluded_by(coupling, coupling.at_a_vertex(sparing=True), slack)) is not None:
+                return excluded
         return self._same_order(window)
 
     def _where_the_table_holds(self, window: Window, table: Table) -> Polyhedron:

@@ -12,9 +12,8 @@ import numpy as np
 from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.criteria.checks import SECONDS_A_RESIDUAL, Check, CouplingCheck, Effort, Window
-from qpanel.programs.carrying import widened_ranks
 from qpanel.programs.coupling import Coupling
-from qpanel.programs.scores import LP_TOLERANCE, Law, Steps
+from qpanel.programs.scores import Law, Steps
 from qpanel.residuals.stack import Stack
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.ties import anchor_spans
@@ -59,18 +58,12 @@ def trial(check: Check, point: Floats, fineness: int, effort: Effort) -> Trial:
 def exclusion(check: Check, point: Floats, reach: float, fineness: int, effort: Effort) -> Polyhedron | None:
     """An open region in which the check fails, if it does so even with every outcome free to move by `reach`."""
     stack = check.stack.condensed
-    window = Window(stack, point)
     clock.add_work(SECONDS_A_RESIDUAL * stack.y.size)
     values, margins = stack.at(point), reach * stack.outcome_scales(point)
     first, last, anchors = anchor_spans(values - margins, values + margins, stack.scale.tolerance)
     whole = Coupling(first, last, len(anchors), stack.weights, stack.levels)
     verdict, outer = whole.on_merged_anchors(_anchor_count(stack, fineness), effort.deadline, effort.budget)
-    spare = verdict.least - effort.slack - 2 * LP_TOLERANCE
-    if spare <= 0 or verdict.multipliers is None:
-        return None
-    return window.where_ranks_stay_apart(
-        *widened_ranks(outer.first, outer.last, stack.levels, verdict.multipliers, spare)
-    )
+    return Window(stack, point).excluded_by(outer, verdict, effort.slack)
 
 
 def _anchor_count(stack: Stack, fineness: int) -> int:

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-import numpy as np
-
 from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.data.source import Groups
@@ -114,8 +112,7 @@ class FollowUps:
         if self.fit is None or self.record.facts.alpha is not None or (is_default and j in self._curves):
             return self._curves.get(j)
         curve = Profiler(self.fit, j).curve(*window)
-        was_given_up = np.isnan(curve.misfits).all()
-        return self._curves.setdefault(j, curve) if is_default and not was_given_up else curve
+        return self._curves.setdefault(j, curve) if is_default and curve is not None else curve
 
     def _procedure(self, method: str, seed: int, cluster: Groups | None) -> Procedure:
         procedure = Procedure(method, seed)

@@ -56,13 +56,17 @@ class Profiler:
         series.attrs["exact"] = all(exact for _, exact in found)
         return series
 
-    def curve(self, low: float, high: float) -> Curve:
-        """The misfit for a figure that spans `low` to `high`: fewer points where they cost more."""
+    def curve(self, low: float, high: float) -> Curve | None:
+        """The misfit for a figure that spans `low` to `high`; `None` if there was no time for it."""
         is_polyhedron = self.fit.problem and not self.problem.checks and not len(self.problem.varying)
         with contextlib.suppress(clock.OutOfTime), clock.abandonable():
             clock.checkpoint()
             if is_polyhedron and self.problem.inequalities and (curve := self._from_level_sets(low, high)):
                 return curve
+        return self._on_a_grid(low, high)
+
+    def _on_a_grid(self, low: float, high: float) -> Curve | None:
+        """With fewer points where they cost more."""
         costly = self._size > 100_000 or (self.problem.checks and not self._pairs_only and self._size > 300)
         count = 12 if costly else 60 if self._size < 300 else 30
         values = np.linspace(low, high, count) / self.space.units[self.j]
@@ -80,11 +84,9 @@ class Profiler:
                 if clock.is_up() or clock.work() > start + (_ENDS_WORK if position == last else _CURVE_WORK):
                     break
                 misfits[position], is_tried[position] = self._misfit(values[position]), True
-        is_shown = is_tried | np.isin(np.arange(len(values)), [0, last])
         if not is_tried[[0, last]].all():  # half a curve would mislead
-            misfits[:] = math.nan
-        values, misfits = values[is_shown], misfits[is_shown]
-        return Curve(values * self.space.units[self.j], misfits, self._pairs_only)
+            return None
+        return Curve(values[is_tried] * self.space.units[self.j], misfits[is_tried], self._pairs_only)
 
     def _from_level_sets(self, low: float, high: float) -> Curve | None:
         """Where the set at each slack is one polyhedron, its two ends are points of the exact profile."""

@@ -147,7 +147,7 @@ class Coupling:
             inner, outer = self.keeping(kept), self._merging(kept)
             if self.first.size <= 3000 and self.entries <= min(budget, 2 * (inner.entries + outer.entries)):
                 break
-            if (inner if wanted else outer).entries > min(budget, _affordable(deadline)):
+            if (inner if wanted else outer).entries > _affordable(budget, deadline):
                 return found
             verdict = Verdict() if wanted is False else inner.misfit(solver, deadline)
             if verdict.table is not None and verdict.most < found.most:
@@ -163,7 +163,7 @@ class Coupling:
             if found.fits(slack) is not None or hopeless:
                 return found
             count *= 3
-        if self.entries > min(budget, _affordable(deadline)):
+        if self.entries > _affordable(budget, deadline):
             return found
         exact = self.misfit(solver, deadline)
         return exact if exact.table is None else replace(exact, table=self.by_unit(exact.table))
@@ -173,7 +173,7 @@ class Coupling:
         span = max(_LEAST_SPAN, 1 - _TAIL_ANCHORS / count)
         kept = self._anchors_at(0.5 + span * np.linspace(-0.5, 0.5, 2 * count + 1)[1::2])
         inner = self.keeping(kept)
-        if inner.entries > min(budget, _affordable(deadline)):
+        if inner.entries > _affordable(budget, deadline):
             return Verdict(), kept
         network = inner._network()
         verdict = inner._checked(network, solvers.simplex_solutions(inner._placing(network), deadline))
@@ -183,7 +183,7 @@ class Coupling:
     def on_merged_anchors(self, count: int, deadline: float, budget: int) -> tuple[Verdict, "Coupling"]:
         """The outer program, after a verdict with few multipliers. The misfit that they prove holds for the whole."""
         outer = self._merging(self._spread_anchors(count)) if count < self.n_anchors else self
-        if outer.entries <= min(budget, _affordable(deadline)):
+        if outer.entries <= _affordable(budget, deadline):
             law, program = outer._merged, outer._placing(outer._network(), _COARSE_MULTIPLIER_PRICE)
             for _, duals in solvers.simplex_solutions(program, deadline):
                 multipliers = duals[len(law.weights) :].reshape(outer.n_anchors, -1)
@@ -239,9 +239,9 @@ class Coupling:
         return _shared_network(np.stack([law.low, law.high]).tobytes(), len(self.levels), self.n_anchors)
 
 
-def _affordable(deadline: float) -> float:
+def _affordable(budget: int, deadline: float) -> float:
     """The entries of the largest program to start now. Building one cannot be stopped, unlike solving it."""
-    return (deadline - time.time()) * _ENTRIES_BUILT_A_SECOND + _DIRECT_ENTRIES
+    return min(budget, (deadline - time.time()) * _ENTRIES_BUILT_A_SECOND + _DIRECT_ENTRIES)
 
 
 @lru_cache(maxsize=64)

@@ -84,7 +84,7 @@ def plot_line(
     ax, space = drawing.axes(ax), record.bracket.space
     name, line = space.names[j], LineProjection.of(record, j)
     ax.set_xlim(window)
-    if curve is not None and np.isnan(curve.misfits).all():  # there was no time for it
+    if curve is not None and np.isnan(curve.misfits).all():  # files of 0.2.0 hold such curves where time ran out
         curve = None
     top = max(float(np.nanmax(np.r_[curve.misfits, 0.05])), record.facts.slack) if curve else 0.05
     if curve is not None:

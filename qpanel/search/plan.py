@@ -50,9 +50,7 @@ class Plan:
             yield from self._narrow_the_rest(max(self.settings.tol, TUNING.rough_tol))
 
     def first_point(self) -> Iterator[None]:
-        steps = self._persist(self.ranges[:1], 0.0)
-        while not self.tree.proved and next(steps, None) is not None:
-            yield
+        yield from (None for _ in self._until_a_point(self.ranges[:1], 0.0))
 
     def close(self, ranges: list[Range]) -> Iterator[None]:
         """Close the gaps at the ends of some ranges, unless that stops gaining."""
@@ -70,8 +68,7 @@ class Plan:
         if can_shave(tree):
             tree.narrow_roughly(1)
         if tree.open and not tree.proved and not prove_first_point(tree):
-            until_a_point = itertools.takewhile(lambda _: not tree.proved, self._persist(ranges, tol))
-            self.has_stalled = yield from _while_gaining(until_a_point, self.patience)
+            self.has_stalled = yield from _while_gaining(self._until_a_point(ranges, tol), self.patience)
         if tree.proved:
             leading = [one for one in ranges if one in [self.ranges[j] for j in self.space.leading]] or ranges
             steps, patience = approach(tree, ranges, leading, tol), TUNING.approach_patience * self.patience
@@ -91,13 +88,16 @@ class Plan:
         if not tree.open:
             return
         point = tree.middle()
-        for values in (point[divisors], *tree.problem.domain.extent(divisors)):
+        for values in dict.fromkeys(map(tuple, [point[divisors], *tree.problem.domain.extent(divisors)])):
             point[divisors] = values
             tree.attain(point, Polyhedron.whole(tree.dimension))
             yield
         wanted = self.settings.focus or [*self.space.leading, *divisors]
         read = [self.ranges[j] for j in wanted if self.ranges[j] in ranges]
         self.has_stalled = bool(read) and max(one.worst_gap for one in read) <= self.settings.tol
+
+    def _until_a_point(self, ranges: list[Range], tol: float) -> Iterator[float]:
+        return itertools.takewhile(lambda _: not self.tree.proved, self._persist(ranges, tol))
 
     def _persist(self, ranges: list[Range], tol: float) -> Iterator[float]:
         """Narrow, and where large cells stay undecided allow larger programs and narrow again."""

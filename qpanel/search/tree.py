@@ -22,7 +22,7 @@ from qpanel.sets.polyhedron import FLAT, Polyhedron
 
 _UNITS_A_LOOK = 60_000  # between two looks at the clock; about a fifth of a second
 _UNITS_A_SCREEN = 100  # what a screen costs beyond its units
-_SECONDS_A_UNIT = 2.5e-6
+_SECONDS_A_UNIT = 2.5e-6  # of a large screen's half-space, on the benchmark machine
 _SOME_NODES = 20  # enough to find the middle by
 
 
@@ -108,7 +108,7 @@ class Tree:
     def prepare(self, node: Node) -> bool:
         """Take the step that a node needs before any point of it is tried, if it needs one."""
         if node.cone is not None:
-            self._approach(node, node.cone)
+            self._work_on_cone(node, node.cone)
         elif len(node.screens) and self._size(node.piece) < TUNING.retighten_below * node.tightened_at:
             self._tighten(node)
         else:
@@ -253,7 +253,7 @@ class Tree:
             self._replace(node, [])
         return piece
 
-    def _approach(self, node: Node, cone: FarCone) -> None:
+    def _work_on_cone(self, node: Node, cone: FarCone) -> None:
         """Exclude a far cone, or split it by direction, or peel off its near end as an ordinary node."""
         piece = self._narrowed(node, cone.box(node.piece, self.varying), node.screens)
         if piece is None:

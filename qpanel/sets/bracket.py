@@ -48,10 +48,9 @@ class Bracket:
         for piece in self.proved:
             top, point = objective.maximize(piece, attained)
             outer, attained = max(outer, top), max(attained, math.inf if point is None else objective(point))
-        for piece in self.outer:
-            if piece not in self.proved:
-                outer = max(outer, objective.maximize(piece, outer)[0])
-        return (outer if self.outer or self.proved else math.nan), (attained if self.proved else math.nan)
+        for piece in self.undecided:
+            outer = max(outer, objective.maximize(piece, outer)[0])
+        return (outer if self.undecided or self.proved else math.nan), (attained if self.proved else math.nan)
 
     def intervals(self, objective: Objective) -> tuple[list[Interval], list[Interval]]:
         """The outer and the proved projection on one coefficient."""
