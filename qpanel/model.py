@@ -197,7 +197,8 @@ class PanelQuantileModel:
             The search stops once each bound is known to this share of its coefficient's width.
         time_limit
             Seconds, for this call and for each later one on its result. Then, or on Ctrl-C, the valid bracket found
-            so far is returned with a warning. A search that stops gaining ends sooner, unless this is `None`.
+            so far is returned with a warning. A search that need never finish ends once it stops gaining, unless
+            this is `None`.
         n_jobs
             Workers for the cells' programs, through joblib. The result does not depend on it.
         progress
@@ -239,7 +240,7 @@ class PanelQuantileModel:
         max_correlation: float = 1.0,
         **unknown: Any,
     ) -> Evaluation:
-        """Test one value of the coefficients, with no allowance for noise.
+        """Test whether one value of the coefficients is in the set that `fit` would give.
 
         Parameters
         ----------

@@ -152,3 +152,14 @@ def stack_misfits(conditions: Sequence[Conditions], point: Floats) -> Floats:
     owners = np.repeat(np.arange(len(conditions)), np.array([len(part.screens) for part in conditions], dtype=int))
     np.maximum.at(found, owners, misfits([screen for part in conditions for screen in part.screens], point))
     return found
+
+
+def stack_excesses(conditions: Sequence[Conditions], point: Floats) -> Floats:
+    """Each stack's least `slack`: its worst misfit beyond the allowance for noise."""
+    found = [
+        max((check.stack.excess(check.misfit(point)) for check in part.checks), default=0.0) for part in conditions
+    ]
+    screens = [(number, screen) for number, part in enumerate(conditions) for screen in part.screens]
+    for (number, screen), misfit in zip(screens, misfits([screen for _, screen in screens], point), strict=True):
+        found[number] = max(found[number], screen.excess(misfit))
+    return np.array(found)

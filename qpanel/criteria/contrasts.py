@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from qpanel import clock
 from qpanel._typing import Floats, Ints
 from qpanel.data.design import Design
 from qpanel.data.grouping import refuse_many_pairs
+from qpanel.data.panel import Panel
 from qpanel.programs.balance import Rows, corrected_weights, pseudo_inverse, refined_weights
 
 _LARGEST_SHARE = 0.05  # of a contrast for one cluster, so that about twenty count
@@ -38,13 +39,38 @@ class Contrasts:
 
     weights: sparse.csr_array  # (contrasts, rows), sampling weights included
     normals: Floats  # (contrasts, coefficients): `x'h`, on the independent columns
+    leverage: Floats  # of each entry of `weights`
     isolates: Ints  # the only coefficient that each contrast moves, or -1
 
     def of_half_space(self, half_space: int) -> tuple[Ints, Floats]:
         """The rows and the weights of one half-space. Those of all `h` come first, and then those of all `-h`."""
-        side, number = divmod(half_space, self.weights.shape[0])
-        part = slice(*self.weights.indptr[number : number + 2])
-        return self.weights.indices[part], -self.weights.data[part] if side else self.weights.data[part]
+        part, sign = self._entries(half_space), 1 if half_space < len(self.isolates) else -1
+        return self.weights.indices[part], sign * self.weights.data[part]
+
+    def cluster_sizes(self, half_space: int, panel: Panel, *, by_leverage: bool = True) -> Floats:
+        """Each cluster's sum of `|h|`, times the leverage."""
+        part = self._entries(half_space)
+        sizes = np.abs(self.weights.data[part]) * (self.leverage[part] if by_leverage else 1.0)
+        return np.bincount(panel.cluster_codes[panel.unit[self.weights.indices[part]]], sizes)
+
+    def standard_errors(self, half_space: int, panel: Panel, units: Ints, terms: Floats) -> Floats:
+        """Of the sum of each row of `terms`, whose columns belong to `units`.
+
+        A cluster is compared with its share of the sum, so clusters that differ in their mean only raise the error.
+        """
+        sizes, clusters = self.cluster_sizes(half_space, panel), panel.cluster_codes[units]
+        shares = sizes / sizes.sum()
+        return np.array([np.linalg.norm(np.bincount(clusters, row, len(shares)) - shares * row.sum()) for row in terms])
+
+    def _entries(self, half_space: int) -> slice:
+        number = half_space % len(self.isolates)
+        return slice(*self.weights.indptr[number : number + 2])
+
+
+class _Contrast(NamedTuple):
+    rows: Ints
+    h: Floats
+    leverage: Floats
 
 
 def path_contrasts(design: Design, paths: list[Ints]) -> Contrasts:
@@ -55,10 +81,10 @@ def path_contrasts(design: Design, paths: list[Ints]) -> Contrasts:
         shares = panel.weights[panel.unit[rows[:, 0]]]
         shares = shares / shares.sum()
         for s, t in itertools.combinations(range(rows.shape[1]), 2):
-            entries.append((np.r_[rows[:, t], rows[:, s]], np.r_[shares, -shares]))
+            entries.append(_Contrast(np.r_[rows[:, t], rows[:, s]], np.r_[shares, -shares], np.ones(2 * len(rows))))
             normals.append(design.x[rows[0, t]] - design.x[rows[0, s]])
     changes = np.where(np.abs(normals) > design.x_tolerance, normals, 0.0) * design.independent
-    return Contrasts(_stacked(entries, len(panel.y)), changes, np.full(len(entries), -1))
+    return _stacked(entries, len(panel.y), changes, np.full(len(entries), -1))
 
 
 def regression_contrasts(design: Design, level: float, unit_ranks: Ints) -> Contrasts:
@@ -75,10 +101,10 @@ class _Balancer:
     def __init__(self, design: Design, level: float, unit_ranks: Ints) -> None:
         self.design, self.unit_ranks = design, unit_ranks
         self.columns = np.flatnonzero(design.independent)
-        self.rows = _rows_of(design)
+        self.largest_share = min(_LARGEST_SHARE, min(level, 1 - level) / _TAIL_CLUSTERS)
+        self.rows = _rows_of(design, n_largest=round(0.5 / self.largest_share))  # those that could fill half of one
         self.gram = self.rows.gram(self.rows.row_weights) if len(self.columns) else np.eye(0)
         self.inverse_gram = pseudo_inverse(self.gram) if len(self.columns) else np.eye(0)
-        self.largest_share = min(_LARGEST_SHARE, min(level, 1 - level) / _TAIL_CLUSTERS)
         self.k = self.rows.regressors.shape[1]
         n_units, length = design.panel.n_units, len(design.y) / design.panel.n_units
         self.n_working = min(max(math.ceil(_WORKING_ROWS / length), _LEAST_WORKING_UNITS), n_units)
@@ -93,7 +119,7 @@ class _Balancer:
         found = [self._refined(self.rows, self.inverse_gram, axes[j], [j], _STEPS) for j in in_time]
         found += self._least_squares(axes[len(found) :])
         if k > 1:
-            sizes = [np.abs(h).sum() for _, h in found]
+            sizes = [np.abs(contrast.h).sum() for contrast in found]
             spare = self.affordable - n_refined
             found += [self._uncontrolled(j) for j in self._in_time(range(min(k, spare)))]
             for i, j in self._in_time(self._most_alike()[: max(spare - k, 0) // 2]):
@@ -101,7 +127,7 @@ class _Balancer:
                 found += [
                     self._refined(self.rows, self.inverse_gram, target, [i, j], _CORNER_STEPS) for target in targets
                 ]
-        return self._assembled([(positions, 2 * h / np.abs(h).sum()) for positions, h in found if h.any()])
+        return self._assembled([one._replace(h=2 * one.h / np.abs(one.h).sum()) for one in found if one.h.any()])
 
     def _in_time(self, items: Iterable[T]) -> Iterator[T]:
         """Those that there is time to work on."""
@@ -109,10 +135,8 @@ class _Balancer:
         reserve = _SECONDS_A_ROW * (n_rows + len(self.columns) * min(n_rows, _WORKING_ROWS))
         return itertools.takewhile(lambda _: not clock.must_hurry(reserve), items)
 
-    def _refined(
-        self, rows: Rows, inverse_gram: Floats, target: Floats, moved: list[int], steps: int
-    ) -> tuple[Ints, Floats]:
-        """Positions and weights of a contrast, which the regressors `moved` are in."""
+    def _refined(self, rows: Rows, inverse_gram: Floats, target: Floats, moved: list[int], steps: int) -> _Contrast:
+        """A contrast, which the regressors `moved` are in."""
         panel = self.design.panel
         movers = self.design.moves[:, self.columns[moved]].any(axis=1)
         # With few movers, a lower share could be met only by loading units that say nothing.
@@ -123,27 +147,28 @@ class _Balancer:
             part, positions = rows.of_units(self._working_units(sizes / sizes.max()))
             h = refined_weights(part, target, share, steps)
             if _meets(part, h, target):
-                return positions, h
-        return np.arange(len(panel.y)), refined_weights(rows, target, share, steps)
+                return _Contrast(positions, h, part.moves.in_contrast(h))
+        h = refined_weights(rows, target, share, steps)
+        return _Contrast(np.arange(len(h)), h, rows.moves.in_contrast(h))
 
-    def _uncontrolled(self, j: int) -> tuple[Ints, Floats]:
+    def _uncontrolled(self, j: int) -> _Contrast:
         """A regressor's largest moves, with whatever the others do meanwhile. It narrows a set of correlated ones."""
         alone = replace(self.rows, regressors=self.rows.regressors[:, [j]])
         kept = np.r_[j, self.k : len(self.gram)]
         inverse_gram = pseudo_inverse(self.gram[np.ix_(kept, kept)])
         return self._refined(alone, inverse_gram, np.eye(len(inverse_gram))[0], [j], _CORNER_STEPS)
 
-    def _least_squares(self, targets: Floats) -> list[tuple[Ints, Floats]]:
+    def _least_squares(self, targets: Floats) -> list[_Contrast]:
+        """On some of the units, unless they lack a rare period or level."""
+        if not len(targets):
+            return []
         part, positions = self.rows.of_units(self._working_units(np.zeros(len(self.unit_ranks))))
-        inverse_gram = pseudo_inverse(part.gram(part.row_weights)) if len(targets) else self.inverse_gram
-        found = []
-        for target in targets:
-            h = corrected_weights(part, part.row_weights, inverse_gram, target)
-            if _meets(part, h, target):
-                found.append((positions, h))
-            else:  # a rare period or level that the working units lack
-                h = corrected_weights(self.rows, self.rows.row_weights, self.inverse_gram, target)
-                found.append((np.arange(len(h)), h))
+        found = _least_squares(part, positions, targets)
+        missed = [number for number, one in enumerate(found) if not _meets(part, one.h, targets[number])]
+        if missed:
+            on_all_rows = _least_squares(self.rows, np.arange(len(self.design.y)), targets[missed])
+            for number, one in zip(missed, on_all_rows, strict=True):
+                found[number] = one
         return found
 
     def _working_units(self, sizes: Floats) -> Ints:
@@ -170,17 +195,17 @@ class _Balancer:
         correlations = np.round(np.abs(self.inverse_gram / np.outer(spreads, spreads)), 6)
         return sorted(itertools.combinations(range(self.k), 2), key=lambda pair: -correlations[pair])[:_MOST_PAIRS]
 
-    def _assembled(self, found: list[tuple[Ints, Floats]]) -> Contrasts:
+    def _assembled(self, found: list[_Contrast]) -> Contrasts:
         normals = np.zeros((len(found), len(self.design.independent)))
-        for normal, (positions, h) in zip(normals, found, strict=True):
+        for normal, (positions, h, _) in zip(normals, found, strict=True):
             moved = self.rows.moved_by(h, positions)
             normal[self.columns] = np.where(np.abs(moved) > _ROUNDING * np.abs(moved).max(), moved, 0.0)
         isolates = np.full(len(found), -1)
         isolates[: len(self.columns)] = self.columns
-        return Contrasts(_stacked(found, len(self.design.y)), normals, isolates)
+        return _stacked(found, len(self.design.y), normals, isolates)
 
 
-def _rows_of(design: Design) -> Rows:
+def _rows_of(design: Design, n_largest: int) -> Rows:
     panel = design.panel
     x = design.x.take(design.key_columns, axis=1)
     x -= np.repeat(panel.unit_means(x), panel.lengths, axis=0)
@@ -189,16 +214,25 @@ def _rows_of(design: Design) -> Rows:
     has_effect[1 : 1 + sum(panel.is_time_effect)] = design.independent[panel.n_regressors :]
     n_effects = int(has_effect.sum())
     codes = np.where(has_effect, np.cumsum(has_effect) - 1, n_effects)[panel.period]
-    return Rows(x, codes, n_effects, panel.unit, panel.weights, panel.cluster_codes)
+    return Rows(x, codes, n_effects, panel.unit, panel.weights, panel.cluster_codes, n_largest)
 
 
 def _meets(rows: Rows, h: Floats, target: Floats) -> bool:
     return bool(np.abs(rows.moved_by(h) - target).max() <= _ROUNDING * np.abs(target).max())
 
 
-def _stacked(entries: list[tuple[Ints, Floats]], n_rows: int) -> sparse.csr_array:
-    if not entries:
-        return sparse.csr_array((0, n_rows))
-    ends = np.cumsum([0, *(len(h) for _, h in entries)])
-    positions, values = (np.concatenate(part) for part in zip(*entries, strict=True))
-    return sparse.csr_array((values, positions, ends), shape=(len(entries), n_rows))
+def _least_squares(rows: Rows, positions: Ints, targets: Floats) -> list[_Contrast]:
+    """Their weights are spread over all rows, so one leverage serves them all."""
+    freedom = rows.row_weights / rows.moves.in_table**2
+    inverse_gram, leverage = pseudo_inverse(rows.gram(freedom)), rows.moves.in_contrast(freedom)
+    return [
+        _Contrast(positions, corrected_weights(rows, freedom, inverse_gram, target), leverage) for target in targets
+    ]
+
+
+def _stacked(found: list[_Contrast], n_rows: int, normals: Floats, isolates: Ints) -> Contrasts:
+    if not found:
+        return Contrasts(sparse.csr_array((0, n_rows)), normals, np.zeros(0), isolates)
+    ends = np.cumsum([0, *(len(contrast.h) for contrast in found)])
+    positions, h, leverage = (np.concatenate(part) for part in zip(*found, strict=True))
+    return Contrasts(sparse.csr_array((h, positions, ends), shape=(len(found), n_rows)), normals, leverage, isolates)

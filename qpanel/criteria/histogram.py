@@ -82,7 +82,7 @@ class Histogram(Criterion):
             furthest = float(np.abs(stack.y[:, plain] - self._map(stack.scale)[0]).max())
             gap = 2 * (len(plain) + 1) * furthest + 1
             screens = [
-                replace(screen, allowance=gap)
+                replace(screen, gap=gap)
                 for screen in all_orders(stack, None, essential=False)
                 if screen.first in plain and screen.second in plain
             ]

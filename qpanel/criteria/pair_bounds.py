@@ -51,9 +51,7 @@ class PairBounds:
             clock.tick()
             pairs, changes, k = found.terms(half_space)
             excess = pairs.weights * np.maximum(changes - k, 0)
-            clusters = np.unique(panel.cluster_codes[panel.unit[pairs.end]], return_inverse=True)[1]
-            shares = np.bincount(clusters, pairs.weights) / pairs.weights.sum()
-            noises = [np.linalg.norm(np.bincount(clusters, row) - shares * row.sum()) for row in excess]
+            noises = contrasts.standard_errors(half_space, panel, panel.unit[pairs.end], excess)
             parts[:, half_space] = k @ pairs.weights, excess.sum(axis=1), noises
         return found
 
@@ -61,19 +59,16 @@ class PairBounds:
         """The pairs, their changes in `e`, and their `k` as (`CORRELATIONS`, pairs)."""
         pairs = _paired(*self.contrasts.of_half_space(half_space), self.panel.unit)
         changes = self.errors[pairs.end] - self.errors[pairs.start]
-        order, tails = np.argsort(-changes), (1 - CORRELATIONS) * self.level * (1 - self.level)
-
-        def quantiles(weights: Floats, tails: Floats) -> Floats:
-            reached = weights[order].cumsum()
-            return changes[order][np.minimum(reached.searchsorted(tails * reached[-1], side="right"), len(order) - 1)]
-
+        tails = (1 - CORRELATIONS) * self.level * (1 - self.level)
         if self.folds is None:
-            return pairs, changes, np.tile(quantiles(pairs.weights, tails)[:, None], len(changes))
-        k, folds = np.zeros((len(tails), len(changes))), self.folds[self.panel.unit[pairs.end]]
-        for fold in np.unique(folds):
-            if (others := np.where(folds == fold, 0.0, pairs.weights)).any():
-                k[:, folds == fold] = quantiles(others, np.outer(tails, _SMOOTHING)).mean(axis=1, keepdims=True)
-        return pairs, changes, k
+            k = _upper_quantiles(changes, pairs.weights[None], tails)[0]
+            return pairs, changes, np.tile(k[:, None], len(changes))
+        folds, fold_of_pair = np.unique(self.folds[self.panel.unit[pairs.end]], return_inverse=True)
+        if len(folds) == 1:
+            return pairs, changes, np.zeros((len(tails), len(changes)))
+        others = pairs.weights * (fold_of_pair != np.arange(len(folds))[:, None])
+        k = _upper_quantiles(changes, others, np.outer(tails, _SMOOTHING)).mean(axis=2)
+        return pairs, changes, k[fold_of_pair].T
 
     def candidates(self, max_correlation: float, slack: float = 0.0, critical: Floats | None = None) -> Floats:
         """What each half-space adds to `sum h c` with each `k`; infinite for a `k` that is not tried.
@@ -92,6 +87,14 @@ class PairBounds:
         fails = gaps[:, None] > self.candidates(max_correlation) + tolerance
         p = least_straddle(max_correlation, self.level)
         return float(np.max(1 - self.excesses[fails] / p / (gaps[:, None] - self.thresholds)[fails], initial=0))
+
+
+def _upper_quantiles(values: Floats, weights: Floats, tails: Floats) -> Floats:
+    """For each row of `weights`, the values above which the shares `tails` of it lie."""
+    order = np.argsort(-values)
+    reached = weights[:, order].cumsum(axis=1)
+    positions = np.array([row.searchsorted(tails * row[-1], side="right") for row in reached])
+    return values[order][np.minimum(positions, len(order) - 1)]
 
 
 def _is_tried(max_correlation: float) -> Floats:

@@ -6,6 +6,7 @@ or its least favourable residual over the box (the interval envelope of Appendix
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from qpanel._typing import Floats, Ints
-from qpanel.data.grouping import SMALLEST_SIZE
 from qpanel.programs.binned import labelled, least_label_shifts
 from qpanel.programs.closed_form import PRICE_TOLERANCE, Boundary, Order, Pay, boundary, least_prices, least_shifts
 from qpanel.residuals.stack import Stack
@@ -52,7 +52,7 @@ class Screen:
     second: int
     pay: Pay | None
     essential: bool = True  # False when a check on the same cell implies it, and it only saves work
-    allowance: float = 0.0  # how far apart the supports may be
+    gap: float = 0.0  # how far apart the supports may be
     edges: Floats | None = None  # compare bin labels; the two coordinates' slopes must then be opposite
 
     @property
@@ -69,7 +69,7 @@ class Screen:
     def scale_column(self) -> int:
         """A coefficient that only rescales both residuals, and so leaves the screen an exact half-space."""
         column = self.stack.shared_scale(self.first, self.second)
-        return column if self._deviating.tolist() == [column] and not self.allowance else NO_DIVISOR
+        return column if self._deviating.tolist() == [column] and not self.gap else NO_DIVISOR
 
     @property
     def varying(self) -> Ints:
@@ -79,8 +79,8 @@ class Screen:
     def order(self, box: Box, favour: int) -> tuple[Floats, Floats]:
         """Both residuals, less their shared slopes: at their best (`favour=1`) or worst (`-1`) over the box."""
         stack, sides = self.stack, []
-        for coordinate, sign, allowance in ((self.first, favour, 0.0), (self.second, -favour, self.allowance)):
-            deviations, y = stack.deviations[:, coordinate], stack.y[:, coordinate] - allowance
+        for coordinate, sign, gap in ((self.first, favour, 0.0), (self.second, -favour, self.gap)):
+            deviations, y = stack.deviations[:, coordinate], stack.y[:, coordinate] - gap
             if self.scale_column != NO_DIVISOR:
                 y = -deviations[:, stack.varying == self.scale_column][:, 0]
             elif len(self.varying):
@@ -96,13 +96,25 @@ class Screen:
         return self.pay is not None and self.pay.by_order
 
     @property
+    def allowance(self) -> float:
+        """The misfit that is put down to noise: the cell's, and more where `pay` goes to a rarer event."""
+        if self.pay is None or not self.by_order:
+            return self.stack.allowance
+        tail = min(self.stack.levels[0], 1 - self.stack.levels[0])
+        return min(self.stack.allowance * math.sqrt((self.pay.top - 1) / (1 / tail - 1)), 1.0)
+
+    def excess(self, misfit: float) -> float:
+        """The least `slack` at which a misfit is allowed."""
+        return (misfit - self.allowance) / (1 - self.allowance) if misfit > self.allowance else 0.0
+
+    @property
     def is_large(self) -> bool:
         """Whether the screen is a half-space of prices that is worth solving only once."""
         is_plain = (
             self.pay is not None
             and not self.pay.by_order
             and self.edges is None
-            and not self.allowance
+            and not self.gap
             and self.scale_column == NO_DIVISOR
         )
         return is_plain and len(self.stack.y) >= _LARGE_CELL and not len(self.varying)
@@ -137,8 +149,8 @@ def all_orders(stack: Stack, rule: PayRule | None, *, essential: bool = True) ->
 
 def order_screens(stack: Stack, *, essential: bool = True) -> list[Screen]:
     """What a bound on serial dependence adds: `P(second <= first) >= straddle` for each ordered pair."""
-    if not stack.straddle or (stack.slack and len(stack.y) < SMALLEST_SIZE):
-        return []  # a handful of units could all change one way by chance, which no slack would forgive
+    if not stack.straddle:
+        return []
     return all_orders(stack, lambda *levels: Pay.ordered(stack.straddle), essential=essential)
 
 

@@ -18,10 +18,9 @@ class Cells:
     Parameters
     ----------
     min_size
-        The fewest units that a cell may hold. The automatic size grows with the number of cells and with
-        the distance of `q` from the median, so that a noisy cell rarely cuts out the true slope.
-        It counts clusters, and units with uneven weights as fewer, and keeps smaller cells with a slack. A size
-        that you give counts each unit as one, and leaves smaller cells out.
+        The fewest units that a cell may hold; smaller groups are left out. The cells then keep the sample's own
+        inequalities, which makes the set too narrow on average. Automatic cells may each misfit by an allowance for
+        their noise instead.
     bins
         The most bins into which continuous regressors split a group of units: a power of two. Doubling it
         splits every bin that is large enough, so the sets nest. It also makes a population law use bins.
@@ -75,7 +74,7 @@ class Cell:
     rows: Ints  # (units, periods) row numbers of the panel
     kind: str  # "path", "change", "levels", "bin", "history" or "own"
     label: str
-    slack: float = 0.0  # the share that may misfit because the cell is below the least size
+    allowance: float = 0.0  # the share that may misfit through sampling noise
     predicted_effect: Floats | None = None  # (units,) to subtract from their outcomes
 
 
@@ -88,8 +87,11 @@ class Partition:
     unused_units: int
     binned: tuple[int, ...] = ()  # the regressors that were treated as continuous
     predetermined: bool = False
-    toy: bool = False  # too few units for any rule, so exact paths were used
+    is_tiny: bool = False  # too few units for any rule, so exact paths were used
     notes: tuple[str, ...] = ()
-    least_size: int | None = None  # below it, cells have a slack
     prediction: Prediction | None = None  # the fullest that a cell uses
     predictor: Predictor | None = None  # its maker, so that `Shortfall` need not fit again
+
+    @property
+    def allows_noise(self) -> bool:
+        return any(cell.allowance for cell in self.cells)

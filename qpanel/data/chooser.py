@@ -1,19 +1,78 @@
-"""Cells that all reach one least size: exact paths, the user's own groups, or pools and bins."""
+"""Choose the cells of a fit.
+
+A path with one unit forces that unit's residuals to be equal, so a sample's exact paths usually give the
+empty set. Coarser conditioning is valid by iterated expectations, and gives an outer set.
+"""
 
 import math
-from dataclasses import replace
-from functools import cached_property
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from qpanel.data.cells import Cells, Partition
+from qpanel._typing import Ints
+from qpanel.data.cells import Cell, Cells, Partition
 from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE, Grouper, Grouping
-from qpanel.data.selection import Group, as_partition, count_pairs, rank, safe_size, select
+from qpanel.data.panel import Panel
+from qpanel.data.prediction import Prediction, Predictor
+from qpanel.data.selection import (
+    Group,
+    as_partition,
+    count_pairs,
+    count_unused,
+    least_size,
+    rank,
+    safe_size,
+    select,
+    small_groups,
+    with_allowances,
+)
 from qpanel.data.source import Source
 from qpanel.data.table import as_names
 from qpanel.errors import InputError, suggest
+
+_SMALLEST_GROUP = 5  # of a cell with an allowance; a smaller one could hardly exceed it
+_FEWEST_UNITS = 10  # that share no path; fewer are too few for the folds of the predicted effect
+_MOST_HAND_SIZED_ROWS = 100  # a longer table is data, however few its units
+
+# Beside `Shortfall`, only so many cells are worth their time. Leaving a cell out is always valid.
+_MOST_PERIODS = 25  # of one unit; their pairs grow with the square
+_MOST_CELLS = 600  # pairs of periods over all cells of one kind; each takes about 4 ms in an interval
+_MOST_RECORDS = 1_000_000  # units' pairs of periods; or two a row, if that is more
+_MOST_POOLED_RECORDS = 200_000  # of those, the ones kept in cells; an interval takes about 2 s on so many
+_MOST_BINS, _MOST_BINNED_RECORDS = 72, 20_000  # a search sorts each bin's units some dozens of times
+_TEST_BIN_DEPTH = 3  # eighths are narrow enough to show a bend, and large enough to have power
+
+
+@dataclass(frozen=True, kw_only=True)
+class Purpose:
+    """What the cells are for, which decides what they may be."""
+
+    levels: tuple[float, ...]  # several quantiles mean that one effect serves them all
+    predetermined: bool = False
+    allows_noise: bool = False  # the criteria can let a cell misfit by an allowance
+    is_sharp_on_paths: bool = False  # on exact paths they give the sharp set, which takes no allowance
+    has_shortfall: bool = False  # it bounds every coefficient, so cells that would be slow may be left out
+    for_test: bool = False  # bins seldom narrow a set beside `Shortfall`, but they can contradict one another
+    predictor: Predictor | None = None
+
+
+def choose_cells(design: Design, source: Source, cells: str | Cells, purpose: Purpose) -> Partition:
+    """The cells for a fit."""
+    options = cells if isinstance(cells, Cells) else Cells()
+    chooser = _Chooser(design, options, purpose)
+    by_hand = options.by is not None or options.min_size is not None
+    if cells == "paths" or (design.panel.population and not by_hand and not options.asks_for_bins):
+        return chooser.exact_paths()
+    if not by_hand and not design.panel.population:
+        return chooser.automatic()
+    partition = chooser.of_one_size() if options.by is None else chooser.own(source)
+    if chooser.predictor is None or partition.exact:
+        return partition
+    prediction = chooser.predictor.from_everything
+    return replace(partition, cells=_less_effect(design, partition.cells, prediction), prediction=prediction)
 
 
 class _Choice(NamedTuple):
@@ -23,21 +82,23 @@ class _Choice(NamedTuple):
     notes: tuple[str, ...]  # that the least size had to be lowered
 
 
-class Chooser:
-    """Chooses such cells for one design. Several quantile `levels` mean that one effect serves them all."""
+class _Chooser:
+    """Its cells are split by all the traits of its design."""
 
-    def __init__(self, design: Design, options: Cells, levels: tuple[float, ...], predetermined: bool) -> None:
-        self.design, self.panel, self.options = design, design.panel, options
-        self.levels, self.predetermined = levels, predetermined
+    def __init__(self, design: Design, options: Cells, purpose: Purpose) -> None:
+        self.design, self.panel, self.options, self.purpose = design, design.panel, options, purpose
+        self.levels, self.predetermined = purpose.levels, purpose.predetermined
         self.regressors = np.arange(self.panel.n_regressors)
         # Across quantiles even a time-invariant regressor moves one residual against another.
-        self.columns = self.regressors if len(levels) > 1 else design.key_columns
+        self.columns = self.regressors if len(self.levels) > 1 else design.key_columns
         self.fixed_size = options.min_size or (1 if self.panel.population else None)
+        self.is_quick = purpose.has_shortfall and not options.asks_for_bins
+        self.predictor = purpose.predictor if options.wants_prediction else None
 
-    def exact(self) -> Partition:
+    def exact_paths(self) -> Partition:
         grouper = Grouper(self.design, self.regressors, 1)
         groupings = [grouper.histories()] if self.predetermined else grouper.paths()
-        return self.finish(select(groupings, 1), [])
+        return self._partition(select(groupings, 1))
 
     def own(self, source: Source) -> Partition:
         if self.predetermined:
@@ -50,7 +111,7 @@ class Chooser:
         selection = select(Grouper(self.design, self.columns, size).own(codes), size)
         if not selection:
             raise InputError(f"None of your cells holds min_size={size} units. Lower it or merge cells.")
-        partition = self.finish(selection, [])
+        partition = self._partition(selection)
         named = [replace(cell, label=labels[codes[self.panel.unit[cell.rows[0, 0]]]]) for cell in partition.cells]
         smallest, safe = (min(len(cell.rows) for cell in named), safe_size(count_pairs(selection), self.levels))
         notes: tuple[str, ...] = ()
@@ -58,19 +119,60 @@ class Chooser:
             notes = (f"Your smallest cell holds {smallest} units; below {safe}, noise may cut out the true slope.",)
         return replace(partition, cells=named, notes=notes)
 
-    @cached_property
-    def pooled(self) -> Partition:
-        floor = self.fixed_size or SMALLEST_SIZE
-        # Plain counts are the last resort.
-        for effective in [True, False] if self.fixed_size is None and self.panel.counts_as_fewer else [False]:
-            choice = self._best_choice(Grouper(self.design, self.columns, floor, effective))
-            if choice.selection:
-                return replace(self.finish(choice.selection, choice.binned), notes=choice.notes)
-        if self.options.min_size:
+    def of_one_size(self) -> Partition:
+        """Cells of at least `min_size`; for a law, of any size."""
+        grouper = Grouper(self.design, self.columns, self.fixed_size or 1)
+        choice = self._best_choice(grouper)
+        if not choice.selection:
             raise InputError(
-                f"No cell holds min_size={floor} units; the panel has {self.panel.n_units:,}. Lower it, or "
+                f"No cell holds min_size={grouper.min_size} units; the panel has {self.panel.n_units:,}. Lower it, or "
                 "name regressors to bin with Cells(continuous=...)."
             )
+        if self.is_quick and len(choice.binned) > 1:  # a search over several binned coefficients is slow
+            choice = self._choice(grouper, [])
+        return self._partition(choice.selection, choice.binned)
+
+    def automatic(self) -> Partition:
+        """Exact paths where all are large. Otherwise cells that ignore the traits, and beside them cells that do not.
+
+        Each family of cells has its own allowances, so that traits never widen a set.
+        """
+        if paths := self._large_paths():
+            is_sharp = self.purpose.is_sharp_on_paths and self._partition(paths).exact
+            return self._partition(paths if is_sharp else self._allowing_for_noise(paths))
+        if self._is_hand_sized():
+            return self._tiny_paths()
+        discrete = tuple(trait for trait in self.panel.traits if trait.is_discrete(SMALLEST_SIZE))
+        without_traits, with_traits = (
+            _Chooser(self.design.with_panel(traits=traits), self.options, self.purpose) for traits in ((), discrete)
+        )
+        plain = without_traits._pooled()
+        if plain is None:
+            return self._tiny_paths()
+        split = with_traits._pooled(list(plain.binned)) if discrete else None
+        cells, prediction = self._with_predictions(plain.cells, split.cells if split else [])
+        exact, unused = plain.exact and not self.panel.traits, count_unused(self.design, cells)
+        return replace(plain, cells=cells, exact=exact, unused_units=unused, prediction=prediction)
+
+    def _large_paths(self) -> list[Group]:
+        """The exact paths, if they hold every unit and each has the safe size."""
+        panel = self.panel
+        paths = [] if self.predetermined else select(Grouper(self.design, self.columns, SMALLEST_SIZE).paths(), 1)
+        if sum(len(path.rows) for path in paths) < panel.n_units:
+            return []
+        if self.is_quick and panel.lengths.max() > 2 and count_pairs(paths) > _MOST_CELLS:
+            return []
+        smallest = min(panel.effective_clusters(panel.unit[path.rows[:, 0]]) for path in paths)
+        return paths if smallest >= safe_size(count_pairs(paths), self.levels) else []
+
+    def _is_hand_sized(self) -> bool:
+        """Whether the table is an example to be worked as the paper does, and not a sample."""
+        panel = self.panel
+        if panel.n_units >= SMALLEST_SIZE or len(panel.y) > _MOST_HAND_SIZED_ROWS:
+            return False
+        return panel.n_units < _FEWEST_UNITS or bool(select(Grouper(self.design, self.columns, 2).paths(), 2))
+
+    def _tiny_paths(self) -> Partition:
         remedy = "If the rows are a law, pass population=True."
         if len(self.panel.periods) > 4 * self.panel.lengths.max():
             remedy = "Units share few dates: coarsen time, or number the periods within each unit."
@@ -80,12 +182,80 @@ class Chooser:
             f"No group of units reaches {SMALLEST_SIZE}, so the cells are the exact paths. With cells so small the "
             f"set is often empty or misses the true slope. {remedy}"
         )
-        return replace(self.exact(), toy=True, notes=(note,))
+        return replace(self.exact_paths(), is_tiny=True, notes=(note,))
 
-    def finish(self, selection: list[Group], binned: list[int]) -> Partition:
-        return as_partition(self.design, selection, self.columns, binned, self.predetermined)
+    def _pooled(self, binned: list[int] | None = None) -> Partition | None:
+        """Large paths, and pairs of periods in pools and bins; `None` if a fit needs cells and there are none."""
+        if self.is_quick:
+            return self._quick_cells()
+        panel = self.panel
+        notes: tuple[str, ...] = ()
+        takes_small_groups = self.purpose.allows_noise and len(self.levels) == 1
+        if binned is None:
+            choice = self._best_choice(Grouper(self.design, self.columns, SMALLEST_SIZE, panel.counts_as_fewer))
+            if not choice.selection and panel.counts_as_fewer:  # plain counts are the last resort
+                choice = self._best_choice(Grouper(self.design, self.columns, SMALLEST_SIZE))
+            selection, binned, _, notes = choice
+        else:
+            selection = []
+        if takes_small_groups or not selection:
+            groupings = self._groupings(self._grouper(), binned)
+            size = least_size(groupings, self.levels)
+            regrouped = select(groupings, size) + (small_groups(groupings, size) if takes_small_groups else [])
+            selection = regrouped or selection
+        if not selection and not self.purpose.has_shortfall:
+            return None
+        partition = self._partition(self._allowing_for_noise(selection), binned)
+        return partition if self.purpose.allows_noise else replace(partition, notes=notes)
 
-    def groupings(self, grouper: Grouper, binned: list[int]) -> list[Grouping]:
+    def _quick_cells(self) -> Partition:
+        """Cells with one change in the regressors, which need no search over bins."""
+        design, grouper = self.design, self._grouper(_thinned(self.design))
+        groupings = [*_largest_paths(grouper.paths()), grouper.changes([], 0)]
+        if len(self.levels) > 1:  # only equal levels of the regressors tie the quantiles together
+            groupings.insert(-1, grouper.levels([], 0))
+        size = least_size(groupings, self.levels)
+        groups = select(groupings, size) + (small_groups(groupings, size) if len(self.levels) == 1 else [])
+        groups = self._allowing_for_noise(groups)
+        paths, pools = ([group for group in groups if (group.kind == "path") == wanted] for wanted in (True, False))
+        partition = self._partition(paths + _most_moved(design, pools, _MOST_CELLS, _MOST_POOLED_RECORDS))
+        binned = grouper.many_valued_columns(most=2) if self.purpose.for_test else []
+        if len(binned) != 1:
+            return partition
+        bins = select([grouper.changes(binned, _TEST_BIN_DEPTH)], size)
+        bins = _most_moved(design, bins, _MOST_BINS, _MOST_BINNED_RECORDS)
+        cells = partition.cells + self._partition(self._allowing_for_noise(bins), binned).cells
+        return Partition(cells, False, count_unused(design, cells), tuple(binned))
+
+    def _with_predictions(self, plain: list[Cell], split: list[Cell]) -> tuple[list[Cell], Prediction | None]:
+        """The cells without and with traits, each less the effect that what it conditions on predicts."""
+        if self.predictor is None or not plain + split:
+            return plain + split, None
+        cells, prediction = plain, None
+        if any(cell.kind != "path" for cell in plain):
+            prediction = self.predictor.from_levels
+            cells = _less_effect(self.design, plain, prediction)
+        if self.predictor.extra_columns:
+            # The plain cells again, with what the traits predict: this pools back the groups too small to split.
+            prediction = self.predictor.from_everything
+            given = f"given {', '.join(prediction.sources)}"
+            split = split + [replace(cell, label=f"{cell.label}; {given}") for cell in plain]
+        return cells + (_less_effect(self.design, split, prediction) if prediction else split), prediction
+
+    def _allowing_for_noise(self, groups: list[Group]) -> list[Group]:
+        return with_allowances(self.panel, groups, self.levels) if self.purpose.allows_noise else groups
+
+    def _partition(self, selection: list[Group], binned: list[int] | None = None) -> Partition:
+        return as_partition(self.design, selection, self.columns, binned or [], self.predetermined)
+
+    def _grouper(self, blocks: list[Ints] | None = None) -> Grouper:
+        """One that keeps small groups, though it makes no small bins."""
+        effective = self.panel.counts_as_fewer
+        return Grouper(
+            self.design, self.columns, SMALLEST_SIZE, effective, blocks=blocks, smallest_group=_SMALLEST_GROUP
+        )
+
+    def _groupings(self, grouper: Grouper, binned: list[int]) -> list[Grouping]:
         """The ways to group the units, finest first."""
         depth = int(self.options.bins).bit_length() - 1 if self.options.bins else min(4 + len(binned), 8)
         if self.predetermined:
@@ -100,26 +270,6 @@ class Chooser:
                 coarse.insert(0, grouper.levels(binned, depth))
         # Every path of a law is large enough, and would leave bins nothing to do.
         return coarse if binned and self.panel.population else exact + coarse
-
-    def least_size(self, groupings: list[Grouping], *, may_lower: bool = False) -> tuple[int, tuple[str, ...]]:
-        """The safe size for the cells that reach it. With `may_lower`, one that leaves no coefficient unmoved."""
-        size = SMALLEST_SIZE
-        selection = select(groupings, size)
-        while size < (wanted := safe_size(count_pairs(selection), self.levels)):
-            size = min(wanted, math.ceil(size * 1.15))
-            smaller, selection = selection, select(groupings, size)
-            if may_lower and len(selection) < len(smaller) and self._rank(selection) < self._rank(smaller):
-                # Stop at the largest size that still moves every coefficient that can be moved.
-                target = self._rank(smaller)
-                while self._rank(select(groupings, size)) < target:
-                    size -= 1
-                note = (
-                    f"Cells of {wanted} {self.panel.independent_noun}s would leave a coefficient unmoved, so the least "
-                    f"size was lowered to {size}. Noise is then more likely to cut out the true slope: rely on the "
-                    "confidence set."
-                )
-                return size, (note,)
-        return size, ()
 
     def _best_choice(self, grouper: Grouper) -> _Choice:
         """Regressors that look discrete one by one can still be too varied together; then some are binned too."""
@@ -136,10 +286,17 @@ class Chooser:
         return best
 
     def _choice(self, grouper: Grouper, binned: list[int]) -> _Choice:
-        groupings = self.groupings(grouper, binned)
-        size, notes = (self.fixed_size, ()) if self.fixed_size else self.least_size(groupings, may_lower=True)
-        selection = select(groupings, size)
-        return _Choice(selection, binned, self._rank(selection), notes)
+        """Cells of the safe size, or else of the largest size that still moves every coefficient that can be moved."""
+        groupings = self._groupings(grouper, binned)
+        size = safe = self.fixed_size or least_size(groupings, self.levels)
+        movable = rank(self.design, select(groupings, grouper.min_size))
+        while size > grouper.min_size and rank(self.design, select(groupings, size)) < movable:
+            size -= 1
+        note = (
+            f"Cells of {safe} {self.panel.independent_noun}s would leave a coefficient unmoved, so the least size was "
+            f"lowered to {size}. Noise is then more likely to cut out the true slope: rely on the confidence set."
+        )
+        return _Choice(select(groupings, size), binned, movable, (note,) if size < safe else ())
 
     def _binned_columns(self, grouper: Grouper) -> list[int]:
         names = self.panel.names
@@ -153,5 +310,65 @@ class Chooser:
             return [int(j) for j in self.columns if len(np.unique(self.design.x[:, j])) > 2]
         return grouper.continuous_columns(self.predetermined)
 
-    def _rank(self, selection: list[Group]) -> int:
-        return rank(self.design, selection)
+
+def _thinned(design: Design) -> list[Ints]:
+    """`rows_by_length`, on evenly spaced periods where all their pairs would not be in step with the rows."""
+    panel: Panel = design.panel
+    longest = int(panel.lengths.max())
+    records = int(panel.lengths @ (panel.lengths - 1)) // 2
+    share = min(_MOST_PERIODS / longest, math.sqrt(max(_MOST_RECORDS, 2 * len(panel.y)) / records))
+    if share >= 1 or (design.cell_periods or math.inf) < share * len(panel.periods):
+        return design.blocks
+    return panel.rows_on_some_periods(int(share * len(panel.periods)))
+
+
+def _largest_paths(groupings: list[Grouping]) -> list[Grouping]:
+    """The largest paths that `_MOST_CELLS` has room for. Paths of one size go or stay together."""
+    costs = [(path.size, math.comb(grouping.rows.shape[1], 2)) for grouping in groupings for path in grouping.groups]
+    spent, too_small = 0, 0.0
+    for size, pairs in sorted(costs, reverse=True):
+        spent += pairs
+        if spent > _MOST_CELLS:
+            too_small = size
+            break
+    return [replace(part, groups=[path for path in part.groups if path.size > too_small]) for part in groupings]
+
+
+def _most_moved(design: Design, groups: list[Group], most_cells: int, most_records: float) -> list[Group]:
+    """The groups in the pairs of periods where they move furthest apart, while there is room.
+
+    A pair's groups go together, because it takes two to tell a slope from a time effect.
+    """
+    if len(groups) <= most_cells and sum(len(group.rows) for group in groups) <= most_records:
+        return groups
+    by_periods = defaultdict(list)
+    for group in groups:
+        by_periods[tuple(design.panel.period[group.rows[0]])].append(group)
+
+    def movement(pair: list[Group]) -> float:
+        x = design.x[:, : design.panel.n_regressors]
+        changes = np.array(
+            [(1 - allowance) * (x[rows[:, 1]] - x[rows[:, 0]]).mean(axis=0) for _, rows, allowance in pair]
+        )
+        spans = changes.max(axis=0, initial=0) - changes.min(axis=0, initial=0)
+        return round(float(spans[design.key_columns].sum()), 6)
+
+    chosen: list[Group] = []
+    records = 0
+    for pair in sorted(by_periods.values(), key=movement, reverse=True):
+        records += sum(len(group.rows) for group in pair)
+        if chosen and (len(chosen) + len(pair) > most_cells or records > most_records):
+            break
+        chosen += sorted(pair, key=lambda group: -len(group.rows))[:most_cells]
+    return chosen
+
+
+def _less_effect(design: Design, cells: list[Cell], prediction: Prediction) -> list[Cell]:
+    """The cells with the predicted effect to subtract, where their units differ in what it is predicted from."""
+    centred = prediction.of_unit - np.median(prediction.of_unit)
+    found = []
+    for cell in cells:
+        units = design.panel.unit[cell.rows[:, 0]]
+        differ = np.ptp(prediction.kind_of_unit[units]) > 0
+        found.append(replace(cell, predicted_effect=centred[units]) if differ else cell)
+    return found

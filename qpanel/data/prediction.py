@@ -12,17 +12,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from qpanel import clock
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.data.design import Design, split_columns
 from qpanel.data.feedback import outcome_behind
-from qpanel.data.regression import RobustRidge, huber_coefficients, mean_quantile
+from qpanel.data.regression import fenced, huber_coefficients, mean_quantiles, ridge_coefficients
 from qpanel.data.shuffling import shuffled_ranks
 from qpanel.data.traits import standardised
 from qpanel.errors import InputError
 from qpanel.ties import tie_codes
 
-N_FOLDS = 10
+_FEWEST_FOLDS = 10  # and all that a user's learner gets, since it may be slow
+_FOLD_ROWS = 60_000  # folds times rows; a small table leaves out one cluster at a time, and then no seed matters
 _TRAINING_ROWS = 50_000  # more rows sharpen a linear prediction by under 1% of the spread
 _TRAINING_ENTRIES = 2_500_000  # rows times coefficients
 _LEAST_TRAINING_ROWS_A_COEFFICIENT = 40
@@ -46,13 +46,6 @@ class Prediction:
     kind_of_unit: Ints  # (units,) equal where the predictors are, so that only the folds tell predictions apart
     spread_removed: float  # by `of_unit`, as a share of the mean absolute residual without it
     sources: tuple[str, ...]  # the traits and absorbed regressors that it draws on
-
-
-@dataclass(frozen=True, eq=False)
-class _Fold:
-    held_out: Bools  # (units,)
-    training: Bools  # (units,)
-    slopes: Floats  # of the within-unit regression on the training units
 
 
 class Predictor:
@@ -96,9 +89,10 @@ class Predictor:
     @cached_property
     def fold_of_unit(self) -> Ints:
         clusters = self.design.panel.clusters
+        n_folds = _FEWEST_FOLDS if self.learner is not None else max(_FOLD_ROWS // len(self.design.y), _FEWEST_FOLDS)
         if clusters is None:
-            return self.unit_ranks % N_FOLDS
-        return shuffled_ranks(self.design, clusters.codes, np.random.default_rng(self.seed))[clusters.codes] % N_FOLDS
+            return self.unit_ranks % n_folds
+        return shuffled_ranks(self.design, clusters.codes, np.random.default_rng(self.seed))[clusters.codes] % n_folds
 
     @cached_property
     def _unit_regressors(self) -> Floats:
@@ -109,66 +103,87 @@ class Predictor:
         return standardised(self._unit_regressors[:, self.design.key_columns])
 
     @cached_property
-    def _folds(self) -> list[_Fold]:
-        design, panel = self.design, self.design.panel
-        k = len(panel.names)
+    def _sample(self) -> Ints:
+        """The units on which the regressions are fitted."""
+        k, n_rows = len(self.design.panel.names), len(self.design.y)
         most_rows = min(_TRAINING_ROWS, max(_TRAINING_ENTRIES // k, _LEAST_TRAINING_ROWS_A_COEFFICIENT * k))
-        sampled = self.unit_ranks < panel.n_units * most_rows / len(design.y)
-        rows = np.flatnonzero(sampled[panel.unit])
-        units = panel.unit[rows]
+        return np.flatnonzero(self.unit_ranks < self.design.panel.n_units * most_rows / n_rows)
+
+    @cached_property
+    def _sample_rows(self) -> tuple[Ints, Ints]:
+        """The sample's rows, and the position of each one's unit in the sample."""
+        panel = self.design.panel
+        rows = np.flatnonzero(np.isin(panel.unit, self._sample))
+        return rows, np.searchsorted(self._sample, panel.unit[rows])
+
+    @cached_property
+    def _training_weights(self) -> Floats:
+        """(folds, sample): zero for a fold's own units."""
+        weights, folds = self.design.panel.weights, np.arange(self.fold_of_unit.max() + 1)
+        return (self.fold_of_unit[self._sample] != folds[:, None]) * weights[self._sample] / weights.mean()
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """(folds, coefficients) of the regression within units."""
+        design, (rows, positions) = self.design, self._sample_rows
+        units = self._sample[positions]
         x = (design.x[rows] - self._unit_regressors[units]) * design.independent
-        y = design.y[rows] - panel.unit_means(design.y)[units]
-        folds = []
-        for fold in np.unique(self.fold_of_unit):
-            held_out = self.fold_of_unit == fold
-            kept = ~held_out[units]
-            slopes = huber_coefficients(x[kept], y[kept], panel.weights[units[kept]] / panel.weights.mean())
-            folds.append(_Fold(held_out, sampled & ~held_out, slopes))
-        return folds
+        y = design.y[rows] - design.panel.unit_means(design.y)[units]
+        # Huber's regression resists stray outcomes, but follows a stray regressor unless it weighs less.
+        regressors = x[:, design.key_columns]
+        stray = np.abs(regressors - fenced(regressors)).max(axis=1, initial=0)
+        return huber_coefficients(x, y, self._training_weights[:, positions] / (1 + stray**2))
 
     def _predict(self, columns: Floats, sources: tuple[str, ...]) -> Prediction:
-        design, panel = self.design, self.design.panel
-        of_unit, offset, within = np.zeros(panel.n_units), np.zeros(panel.n_units), np.zeros(len(design.y))
-        unit_outcomes = panel.unit_means(design.y)
-        for number, fold in enumerate(self._folds):
-            clock.tick()
-            if not fold.training.any():
-                continue  # zero is a valid prediction
-            training, calibrating = self._training_and_calibrating(number)
-            explained = self._unit_regressors @ fold.slopes
-            wanted = fold.held_out | calibrating
-            levels = explained.copy()
-            levels[wanted] += self._effects(columns, unit_outcomes - explained, training, wanted)
-            rows, held_out = (np.flatnonzero(units[panel.unit]) for units in (calibrating, fold.held_out))
-            deviations, within[held_out] = (
-                design.x.take(part, axis=0) @ fold.slopes - explained[panel.unit[part]] for part in (rows, held_out)
-            )
-            errors = design.y[rows] - levels[panel.unit[rows]] - deviations
-            # Where the quantile is not unique, a single one would jump with the other folds' noise.
-            reach = min(self.level, 1 - self.level) / 2
-            quantile = mean_quantile(errors, panel.weights[panel.unit[rows]], self.level - reach, self.level + reach)
-            of_unit[fold.held_out], offset[fold.held_out] = levels[fold.held_out], quantile
+        design, panel, folds = self.design, self.design.panel, self.fold_of_unit
+        explained, fold_of_row = np.zeros(len(design.y)), folds[panel.unit]
+        for fold, slopes in enumerate(self._slopes):
+            rows = np.flatnonzero(fold_of_row == fold)
+            explained[rows] = design.x.take(rows, axis=0) @ slopes
+        uses_learner = self.learner is not None and columns.shape[1] > 0 and len(self._slopes) > 2
+        effects, offsets = self._by_learner(columns) if uses_learner else self._by_ridge(columns)
+        unit_explained = panel.unit_means(explained)
+        of_unit, within = unit_explained + effects, explained - unit_explained[panel.unit]
         removed = _share_removed(design.y - within, of_unit[panel.unit], panel.weights[panel.unit])
         mixture = np.hstack([columns, self._unit_regressors])
         kinds = tie_codes(mixture @ np.cos(1.0 + np.arange(mixture.shape[1])), design.x_tolerance.max())
-        return Prediction(of_unit, within, offset, kinds, removed, sources)
+        return Prediction(of_unit, within, offsets[folds], kinds, removed, sources)
 
-    def _training_and_calibrating(self, number: int) -> tuple[Bools, Bools]:
-        """The units that fit the effect for a fold, and those whose errors give its quantile."""
-        fold = self._folds[number]
-        if self.learner is None or len(self._folds) < 3:
-            return fold.training, fold.training
-        # A flexible learner can use every unit, and its errors on its own training units are too small.
-        following = self._folds[(number + 1) % len(self._folds)].held_out
-        return ~fold.held_out & ~following, following
+    def _by_ridge(self, columns: Floats) -> tuple[Floats, Floats]:
+        """Each unit's predicted effect, and each fold's quantile of the errors."""
+        design, sample, (rows, positions) = self.design, self._sample, self._sample_rows
+        coefficients, offsets = np.zeros((len(self._slopes), 1 + columns.shape[1])), np.zeros(len(self._slopes))
+        trained = self._training_weights.any(axis=1)  # for any other fold, zero is a valid prediction
+        slopes, weights = self._slopes[trained], self._training_weights[trained]
+        effects = design.panel.unit_means(design.y)[sample] - slopes @ self._unit_regressors[sample].T
+        coefficients[trained] = ridge_coefficients(columns[sample], effects, weights)
+        columns = np.column_stack([np.ones(len(columns)), columns])
+        errors = design.y[rows] - slopes @ design.x[rows].T - coefficients[trained] @ columns[sample[positions]].T
+        offsets[trained] = self._quantiles(errors, weights[:, positions])
+        return (columns * coefficients[self.fold_of_unit]).sum(axis=1), offsets
 
-    def _effects(self, columns: Floats, effects: Floats, training: Bools, wanted: Bools) -> Floats:
-        """The effects of the `wanted` units, as predicted from those of the `training` units."""
-        weights = self.design.panel.weights
-        if self.learner is None or not columns.shape[1]:
-            return RobustRidge(weights[training]).fit(columns[training], effects[training]).predict(columns[wanted])
+    def _by_learner(self, columns: Floats) -> tuple[Floats, Floats]:
+        """A flexible learner's errors on its own training units are too small, so the next fold gives the quantile."""
+        design, panel, n_folds = self.design, self.design.panel, len(self._slopes)
+        found, offsets = np.zeros(panel.n_units), np.zeros(n_folds)
+        for fold, slopes in enumerate(self._slopes):
+            held_out, following = (self.fold_of_unit == number for number in (fold, (fold + 1) % n_folds))
+            residuals, predicted = design.y - design.x @ slopes, np.zeros(panel.n_units)
+            wanted = held_out | following
+            predicted[wanted] = self._learned(columns, panel.unit_means(residuals), wanted)
+            errors, weights = residuals - predicted[panel.unit], (following * panel.weights)[panel.unit]
+            found[held_out], offsets[fold] = predicted[held_out], self._quantiles(errors[None], weights[None])[0]
+        return found, offsets
+
+    def _quantiles(self, errors: Floats, weights: Floats) -> Floats:
+        """Where the quantile is not unique, a single one would jump with the other folds' noise."""
+        reach = min(self.level, 1 - self.level) / 2
+        return mean_quantiles(errors, weights, self.level - reach, self.level + reach)
+
+    def _learned(self, columns: Floats, effects: Floats, wanted: Bools) -> Floats:
+        """The effects of the `wanted` units, as the learner predicts them from those of the others."""
         # A learner that resamples its rows must get them in an order that no label decides.
-        units = np.flatnonzero(training)
+        units = np.flatnonzero(~wanted)
         units = units[np.argsort(self.unit_ranks[units])]
         name = type(self.learner).__name__
         try:

@@ -1,79 +1,105 @@
-"""Regressions that shrug off outliers, for the predicted effect. A poor fit costs width, never validity."""
+"""Regressions that shrug off outliers, for the predicted effect. A poor fit costs width, never validity.
+
+Each fits all folds at once. `weights` has one row a fold, and no fit depends on what has weight zero in it.
+"""
 
 import numpy as np
 
-from qpanel import clock
-from qpanel._typing import Floats
+from qpanel._typing import Bools, Floats
 
 _HUBER_CLIP = 2.0  # median absolute residuals; 1.345 standard deviations of normal errors
 _LEAST_CLIP_RATIO = 0.7  # the clip falls no faster a step, so that a majority of exact zeros cannot stall the fit
-_MOST_STEPS, _FEWEST_STEPS = 40, 4  # when time is short; by then most of the way is made
-_SECONDS_AN_ENTRY = 6e-7  # of the regressors, for the rest of a fit's set-up
+_MOST_STEPS = 40  # by then the clip may have fallen a millionfold
 _SETTLED = 1e-3  # of the clip; a step that moves no fitted value further is the last
+_STRAY_SHARE = 0.02  # of a column's values, at either end, may be errors such as a code for missing
+_NEGLIGIBLE = 1e-5  # of the first clip; ten times the last one that there can be
+_ROUNDING = 1e-9  # in standard units
 _PENALTIES = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, np.inf])  # for predictors of spread one
 
 
+def fenced(columns: Floats) -> Floats:
+    """The columns, with stray values pulled in to one range beyond the range of the others."""
+    n_stray = int(np.ceil(_STRAY_SHARE * (len(columns) - 1)))
+    low, high = np.partition(columns, [n_stray, -1 - n_stray], axis=0)[[n_stray, -1 - n_stray]]
+    reach = np.where(high - low > _ROUNDING, high - low, np.inf)  # a rare dummy has no stray values
+    return np.clip(columns, low - reach, high + reach)
+
+
 def huber_coefficients(x: Floats, y: Floats, weights: Floats) -> Floats:
-    """Huber's regression, by repeated least squares on clipped residuals."""
-    coefficients, residuals = np.zeros(x.shape[1]), y.copy()
-    sizes = np.abs(y)
-    visible = sizes[sizes > 1e-9]
-    if not len(visible) or not x.shape[1]:
-        return coefficients
-    gram = (x.T * weights) @ x
-    norms = np.sqrt(np.where(np.diag(gram) > 1e-18, np.diag(gram), np.inf))
-    inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-10, hermitian=True) / np.outer(norms, norms)
-    clip = _HUBER_CLIP * np.median(visible)
-    for number in range(_MOST_STEPS):
-        if number >= _FEWEST_STEPS and clock.must_hurry(_SECONDS_AN_ENTRY * x.size):
+    """(folds, columns): Huber's regression, by repeated least squares on clipped residuals."""
+    is_used = weights > 0
+    coefficients, residuals = np.zeros((len(weights), x.shape[1])), np.where(is_used, y, 0.0)
+    inverses = _pseudo_inverses(_grams(x, weights))
+    clips = _HUBER_CLIP * _medians(np.abs(residuals), np.abs(residuals) > _ROUNDING)
+    is_moving, negligible = clips > 0, _NEGLIGIBLE * clips
+    for _ in range(_MOST_STEPS):
+        if not is_moving.any():
             break
-        step = inverse @ ((weights * np.clip(residuals, -clip, clip)) @ x)
-        moved = x @ step
-        coefficients, residuals = coefficients + step, residuals - moved
-        wanted = _HUBER_CLIP * np.median(np.abs(residuals))
-        if np.abs(moved).max() <= _SETTLED * clip and wanted >= _LEAST_CLIP_RATIO * clip:
-            break
-        clip = max(wanted, _LEAST_CLIP_RATIO * clip)
-    return coefficients
+        pulls = (weights * np.clip(residuals, -clips, clips)) @ x
+        steps = is_moving * (inverses @ pulls[:, :, None])[:, :, 0]
+        moved = is_used * (steps @ x.T)
+        coefficients, residuals = coefficients + steps, residuals - moved
+        wanted = _HUBER_CLIP * _medians(np.abs(residuals), is_used)
+        is_settled = np.abs(moved).max(axis=1, keepdims=True) <= _SETTLED * clips
+        is_moving &= ~(is_settled & (wanted >= _LEAST_CLIP_RATIO * clips))
+        clips = np.maximum(wanted, _LEAST_CLIP_RATIO * clips)
+    # Where most outcomes are equal, a slope only tends to zero, and its remainder would show in a bound of zero.
+    return np.where(np.abs(coefficients) * np.abs(x).max(axis=0) > negligible, coefficients, 0.0)
 
 
-class RobustRidge:
-    """Ridge regression on outcomes whose outliers are pulled in, with the penalty chosen by leaving one out."""
+def ridge_coefficients(x: Floats, y: Floats, weights: Floats) -> Floats:
+    """(folds, a constant and then the columns), for outcomes whose outliers are pulled in.
 
-    def __init__(self, weights: Floats) -> None:
-        self._weights = weights / weights.sum()
+    Each fold chooses its penalty by leaving one out.
+    """
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    y = _without_outliers(x, y, weights)
+    x_means, y_means = weights @ x, (weights * y).sum(axis=1)
+    y = y - y_means[:, None]
+    variances, axes = np.linalg.eigh(_grams(x, weights) - x_means[:, :, None] * x_means[:, None, :])
+    slopes = np.empty_like(x_means)
+    for fold, own_weights in enumerate(weights):
+        scores = (x - x_means[fold]) @ axes[fold]
+        gains = 1 / (np.maximum(variances[fold], 0)[:, None] + _PENALTIES)
+        candidates = gains * ((own_weights * y[fold]) @ scores)[:, None]
+        leverage = own_weights[:, None] * (1 + scores**2 @ gains)
+        left_out = (y[fold, :, None] - scores @ candidates) / np.maximum(1 - leverage, 1e-9)
+        slopes[fold] = axes[fold] @ candidates[:, np.argmin(own_weights @ np.abs(left_out))]
+    return np.column_stack([y_means - (x_means * slopes).sum(axis=1), slopes])
 
-    def fit(self, x: Floats, y: Floats) -> "RobustRidge":
-        weights = self._weights
-        self._x_mean = weights @ x
-        x = x - self._x_mean
-        y = _without_outliers(x, y, weights)
-        self._y_mean = weights @ y
-        y = y - self._y_mean
-        variances, axes = np.linalg.eigh((x.T * weights) @ x)
-        scores = x @ axes
-        gains = 1 / (np.maximum(variances, 0)[:, None] + _PENALTIES)
-        candidates = gains * ((weights * y) @ scores)[:, None]
-        leverage = weights[:, None] * (1 + scores**2 @ gains)
-        left_out = (y[:, None] - scores @ candidates) / np.maximum(1 - leverage, 1e-9)
-        self._coefficients = axes @ candidates[:, np.argmin(weights @ np.abs(left_out))]
-        return self
 
-    def predict(self, x: Floats) -> Floats:
-        return self._y_mean + (x - self._x_mean) @ self._coefficients
+def mean_quantiles(values: Floats, weights: Floats, low: float, high: float) -> Floats:
+    """For each fold, the average of the weighted quantiles at the levels from `low` to `high`."""
+    order = np.argsort(np.where(weights > 0, values, np.inf), axis=1)
+    values, weights = (np.take_along_axis(part, order, axis=1) for part in (values, weights))
+    reached = np.cumsum(weights, axis=1)
+    reached = np.clip(reached / reached[:, -1:], low, high)
+    return (np.diff(reached, prepend=low) * values).sum(axis=1) / (high - low)
 
 
 def _without_outliers(x: Floats, y: Floats, weights: Floats) -> Floats:
     """Outcomes moved to within a few typical residuals of a Huber fit."""
-    centre = np.median(y)
-    columns = np.column_stack([np.ones(len(y)), x])
-    fitted = centre + columns @ huber_coefficients(columns, y - centre, weights)
-    clip = 2 * _HUBER_CLIP * np.median(np.abs(y - fitted))
-    return fitted + np.clip(y - fitted, -clip, clip)
+    centres = _medians(y, weights > 0)
+    columns = np.column_stack([np.ones(len(x)), x])
+    fitted = centres + huber_coefficients(columns, y - centres, weights) @ columns.T
+    clips = 2 * _HUBER_CLIP * _medians(np.abs(y - fitted), weights > 0)
+    return fitted + np.clip(y - fitted, -clips, clips)
 
 
-def mean_quantile(values: Floats, weights: Floats, low: float, high: float) -> float:
-    """The average of the weighted quantiles at the levels from `low` to `high`."""
-    order = np.argsort(values)
-    reached = np.clip(np.cumsum(weights[order]) / weights.sum(), low, high)
-    return float(np.diff(reached, prepend=low) @ values[order] / (high - low))
+def _grams(x: Floats, weights: Floats) -> Floats:
+    return np.array([(x.T * own_weights) @ x for own_weights in weights])
+
+
+def _pseudo_inverses(grams: Floats) -> Floats:
+    """On the columns that vary, whatever their scales."""
+    diagonals = np.diagonal(grams, axis1=1, axis2=2)
+    norms = np.sqrt(np.where(diagonals > 1e-18, diagonals, np.inf))
+    scales = norms[:, :, None] * norms[:, None, :]
+    return np.linalg.pinv(grams / scales, 1e-10, hermitian=True) / scales
+
+
+def _medians(values: Floats, is_used: Bools) -> Floats:
+    """(folds, 1): the median of each fold's used values; zero if it has none."""
+    ordered, counts = np.sort(np.where(is_used, values, np.inf), axis=1), is_used.sum(axis=1, keepdims=True)
+    middle = np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), axis=1)
+    return np.where(counts > 0, middle.mean(axis=1, keepdims=True), 0.0)

@@ -4,12 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from qpanel._typing import Ints
 from qpanel.data.cells import Cell, Partition
 from qpanel.data.columns import plain
 from qpanel.data.design import Design, split_columns
 from qpanel.data.grouping import SMALLEST_SIZE, Grouping
+from qpanel.data.panel import Panel
+
+_SIZE_STEP = 1.15  # small enough that the search for a least size does not overshoot it
 
 
 class Group(NamedTuple):
@@ -17,13 +21,48 @@ class Group(NamedTuple):
 
     kind: str
     rows: Ints  # (units, periods)
-    slack: float = 0.0
+    allowance: float = 0.0
 
 
 def safe_size(n_cell_pairs: int, levels: tuple[float, ...]) -> int:
     """The size at which `n_cell_pairs` noisy cells together cut out the true slope in under 5% of samples."""
     rate = min(0.16, 0.7 * min(min(levels), 1 - max(levels)))
     return max(SMALLEST_SIZE, math.ceil(math.log(20 * max(n_cell_pairs, 1)) / rate))
+
+
+def least_size(groupings: list[Grouping], levels: tuple[float, ...]) -> int:
+    """The safe size for the cells that reach it."""
+    size = SMALLEST_SIZE
+    while size < (wanted := safe_size(count_pairs(select(groupings, size)), levels)):
+        size = min(wanted, math.ceil(size * _SIZE_STEP))
+    return size
+
+
+def with_allowances(panel: Panel, groups: list[Group], levels: tuple[float, ...]) -> list[Group]:
+    """The groups with the misfit that noise alone would, half of the time, let none of them exceed.
+
+    Without it, the tightest of many noisy inequalities would make a set too narrow. A price lies between zero and
+    `1 / tail`, which bounds its variance. A group that may misfit altogether restricts nothing, and is left out.
+    """
+    tail = min(min(levels), 1 - max(levels))
+    n_inequalities = sum(math.perm(len(levels) * group.rows.shape[1], 2) for group in groups)
+    critical = special.ndtri(0.5 ** (1 / max(n_inequalities, 1)))
+    found = []
+    for group in groups:
+        clusters = panel.effective_clusters(panel.unit[group.rows[:, 0]])
+        found.append(group._replace(allowance=float(critical * math.sqrt((1 - tail) / (tail * clusters)))))
+    return [group for group in found if group.allowance < 1]
+
+
+def small_groups(groupings: list[Grouping], size: int) -> list[Group]:
+    """The groups of the coarsest kind that are below `size`. The units of a small path are already pooled in those."""
+    coarsest = [grouping for grouping in groupings if grouping.kind == groupings[-1].kind]
+    return [
+        Group(grouping.kind, grouping.rows[group.members])
+        for grouping in coarsest
+        for group in grouping.groups
+        if group.size < size
+    ]
 
 
 def select(groupings: list[Grouping], size: int) -> list[Group]:
@@ -71,10 +110,10 @@ def as_partition(
 ) -> Partition:
     """The groups as cells, labelled by the regressors in `columns`."""
     panel, cells, exact = design.panel, [], True
-    for kind, rows, slack in selection:
+    for kind, rows, allowance in selection:
         exact = exact and kind in ("path", "own") and _is_one_path(design, rows)
         in_bin = kind in ("change", "levels", "earlier") and bool(binned)
-        cells.append(Cell(rows, "bin" if in_bin else kind, _label(design, kind, rows, columns), slack))
+        cells.append(Cell(rows, "bin" if in_bin else kind, _label(design, kind, rows, columns), allowance))
     unused = count_unused(design, cells)
     exact = exact and not unused and sum(cell.rows.size for cell in cells) == len(panel.y)
     return Partition(cells, exact, unused, tuple(binned), predetermined)

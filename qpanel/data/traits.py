@@ -8,6 +8,7 @@ import pandas as pd
 from qpanel._typing import Floats, Ints
 from qpanel.data.columns import plain, try_numbers
 from qpanel.data.labels import encode_groups
+from qpanel.data.regression import fenced
 
 _FEW_LEVELS = 12  # up to here numbers may be mere codes, so only dummies are made of them
 _LEAST_SHARED = 5  # a dummy for fewer units would predict mostly noise
@@ -55,7 +56,8 @@ class Trait:
 
 
 def standardised(columns: Floats) -> Floats:
-    """The columns that vary by more than rounding, with mean zero and spread one."""
+    """The columns that vary by more than rounding, `fenced`, with mean zero and spread one."""
+    columns = fenced(columns)
     spreads = columns.std(axis=0)
     varies = spreads > 1e-10 * np.abs(columns).max(axis=0)
     return (columns[:, varies] - columns[:, varies].mean(axis=0)) / spreads[varies]

@@ -11,7 +11,7 @@ from qpanel.sets.bracket import Bracket
 
 def describe_search(target: Target, problem: Problem, answer: Answer, tol: float) -> list[str]:
     bracket, solvers = answer.bracket, answer.solvers
-    is_searched = bool(problem.checks) or (len(problem.varying) > 0 and not problem.convex_bins)
+    is_searched = bool(problem.checks) or len(problem.varying) > 0
     method = "branch and bound over polyhedra" if is_searched else "linear programs"
     tolerances = [f"{tol:g} of each width in the search"] if bracket.undecided else []
     if problem.screens or problem.checks:

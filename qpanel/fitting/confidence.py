@@ -13,6 +13,7 @@ from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.fitting.widening import reaches_further, widened
 from qpanel.inference.procedures import Inference, Noise, SpecificationTest
+from qpanel.records import BAD_FIT
 
 CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer search only narrows them a little
 
@@ -70,21 +71,26 @@ class Confidence:
             criterion=" & ".join(kind.capitalize() for kind in inference.inequalities) or estimate.facts.criterion,
             notes=notes.describe_fit(self._target),
         )
-        found = search_fit(self._request, target, settings, inference.confidence_problem(alpha), facts)
+        near = target.formulation.space.locate(estimate.bracket.space.report(self._fit.reference))
+        relaxation = inference.least_relaxation(alpha, near, settings.as_one_step())
+        found = search_fit(self._request, target, settings, inference.confidence_problem(alpha, relaxation), facts)
+        if relaxation and not estimate.bracket.outer:
+            warn(f"{BAD_FIT} See specification_test().")
         if estimate.bracket.outer and not found.record.bracket.outer:
             warn(
                 f"The inequalities behind the {facts.level} set exclude every value, so the data reject the model. The "
                 "interval is only the estimate, which rests on less. See specification_test()."
             )
-        added = interval_notes.describe(inference, found.record, reaches_further(estimate, found.record))
+        added = interval_notes.describe(inference, found.record, relaxation, reaches_further(estimate, found.record))
         facts = replace(found.record.facts, notes=found.record.facts.notes + added)
         return replace(found, record=widened(replace(found.record, facts=facts), estimate))
 
     def specification_test(self) -> SpecificationTest:
         inference, target = self._inference, self._target
-        if self._request.skips_inner_bins and target.formulation.partition.binned:
-            target = replace(self._request, inner_bins=True).target()
-            inference = self._inference_on(target, Noise())
+        if self._request.skips_bins and not target.formulation.partition.exact:
+            with_bins = replace(self._request, for_test=True).target()
+            if with_bins.formulation.partition.binned:
+                target, inference = with_bins, self._inference_on(with_bins, Noise())
         if target.is_hurried:
             warn("To keep to time_limit, part of the set-up was left out. The test is valid, but may have less power.")
         return inference.specification_test(self._fit.settings.as_one_step())

@@ -55,10 +55,10 @@ def _label(fit: Fit, number: int) -> str:
 
 def _likely_cause(request: Request, target: Target, within_pairs: bool) -> str:
     design, panel = target.formulation.design, target.formulation.design.panel
-    smallest = min((len(cell.rows) for cell in target.formulation.partition.cells if not cell.slack), default=None)
+    smallest = min((len(cell.rows) for cell in target.formulation.partition.cells if not cell.allowance), default=None)
     if smallest is not None and smallest < SMALLEST_SIZE and not panel.population:
         cause = f"noise in cells as small as {count(smallest, 'unit')}"
-        if not target.formulation.partition.toy:
+        if not target.formulation.partition.is_tiny:
             return f"{cause}; use cells='auto'" if request.cells != "auto" else cause
         return cause if request.predetermined or target.inequalities else f"{cause}; use {_without_cells(request)}"
     if target.max_correlation < 1:

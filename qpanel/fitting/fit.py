@@ -142,7 +142,9 @@ def _describe_unfinished(answer: Answer, focus: list[int]) -> str:
                 f"{name} ({math.floor(1000 * attained / outer) / 10:g}% attained)" if 0 < outer < math.inf else name
             )
     message = f"{_STOPS[answer.stopped]}, for {listed(rough, 6)}. The bounds are valid, but may be wider than the set."
-    if answer.status in ("bracketed", "time_limit"):
+    if answer.status == "bracketed":
+        message += " With time_limit=None it goes on, and Ctrl-C then keeps what it has found."
+    elif answer.status == "time_limit":
         message += " Raise time_limit, or name fewer coefficients in focus=, to go further."
     if answer.lacks_finite_bound:
         message += " No finite bound was proved in some direction: pass region=, or use fewer continuous regressors."

@@ -6,6 +6,7 @@ import numpy as np
 
 from qpanel.data.design import Design
 from qpanel.data.feedback import outcome_behind
+from qpanel.data.misuse import is_demeaned, mass_at_quantile
 from qpanel.fitting.target import Target
 from qpanel.search.answer import Answer
 from qpanel.sets.shadows import span
@@ -35,7 +36,8 @@ def is_sharp(target: Target) -> bool:
     formulation = target.formulation
     # A law's shortfall set holds its sharp set, but a sample's estimates another bound and may cut it.
     may_cut = bool(target.inequalities) and not formulation.design.panel.population
-    return target.is_complete and formulation.partition.exact and not may_cut and not target.slack
+    is_strict = not target.slack and not formulation.partition.allows_noise
+    return target.is_complete and formulation.partition.exact and is_strict and not may_cut
 
 
 def warnings_for(target: Target) -> list[str]:
@@ -78,7 +80,28 @@ def warnings_for(target: Target) -> list[str]:
                 "errors, so regression to the mean passes for an effect, and neither the set nor its interval is "
                 "valid. Remove it from condition_on, or compute it from a period that is not in the table."
             )
-    return found + (list(formulation.partition.notes) if formulation.partition.toy else [])
+    found += [] if design.panel.population else _describe_misuse(design, formulation.levels)
+    return found + (list(formulation.partition.notes) if formulation.partition.is_tiny else [])
+
+
+def _describe_misuse(design: Design, levels: tuple[float, ...]) -> list[str]:
+    outcome, found = design.panel.outcome, []
+    if is_demeaned(design):
+        found.append(
+            f"{outcome!r} has the same mean in nearly every unit, as if it had been demeaned. That mixes the periods' "
+            "errors, whose quantiles are then not zero, so the set and its interval can be narrow and wrong. Pass the "
+            "outcome as it was observed: the model has the unit effects already."
+        )
+    for level in levels:
+        if mass := mass_at_quantile(design, level):
+            end, share = mass
+            inside = f"below {1 - share:.2f}" if end == "top" else f"above {share:.2f}"
+            found.append(
+                f"{share:.0%} of {outcome!r} lies at its {end} value, so the {level:g} quantile sits on that mass. The "
+                "bounds are for the outcome as recorded, whose quantile may not move even if the regressors matter: "
+                f"the model does not undo censoring. Choose a quantile well {inside}, or an uncensored outcome."
+            )
+    return found
 
 
 def describe_fit(target: Target) -> list[str]:
@@ -95,8 +118,6 @@ def describe_fit(target: Target) -> list[str]:
         if number
     ]
     notes = [*_describe_movers(target), *_describe_prediction(target), *_describe_cells(target)]
-    if target.convex_bins:
-        notes[-1] += " Bins enter through their convex relaxation, which needs no search."
     if left_out:
         notes.append(f"Left out: {'; '.join(left_out)}.")
     if panel.is_weighted and not panel.population:
@@ -112,7 +133,7 @@ def describe_fit(target: Target) -> list[str]:
         )
     if partition.predetermined:
         notes.append("Regressors are predetermined: a pair of periods is conditioned on its earlier history only.")
-    notes += [note for note in partition.notes if not partition.toy]
+    notes += [note for note in partition.notes if not partition.is_tiny]
     of_criteria = dict.fromkeys(part.note for part in target.conditions or [] if part.note)
     return [*notes, *warnings_for(target), *formulation.notes, *of_criteria]
 
@@ -135,6 +156,8 @@ def describe_kind(target: Target) -> list[str]:
     partition = formulation.partition
     if partition.cells and not partition.exact:
         reasons.append("the cells are not all exact paths")
+    elif partition.allows_noise and not reasons:
+        reasons.append("the cells are too small to be taken at face value")
     if target.slack:
         reasons.append(f"up to {100 * target.slack:.3g}% of each cell may misfit")
     return [f"The set is outer because {' and '.join(reasons)}."]
@@ -197,9 +220,9 @@ def _describe_cells(target: Target) -> list[str]:
         parts.append(
             f"{count(partition.unused_units, 'unit')} {'only in Shortfall' if target.inequalities else 'in no cell'}"
         )
-    if small := sum(cell.slack > 0 for cell in partition.cells):
-        least = count(partition.least_size or 0, formulation.design.panel.independent_noun)
-        parts.append(f"{small:,} eased for having under {least}")
-    elif not formulation.design.panel.population:
+    if not formulation.design.panel.population:
         parts.append(f"the smallest has {count(min(len(cell.rows) for cell in partition.cells), 'unit')}")
+    if partition.allows_noise:
+        shares = dict.fromkeys(f"{end(cell.allowance for cell in partition.cells):.0%}" for end in (min, max))
+        parts.append(f"each may misfit by {' to '.join(shares)} for its noise")
     return [f"Cells: {'; '.join(parts)}."]

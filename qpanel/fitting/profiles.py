@@ -140,7 +140,7 @@ class Profiler:
         if key not in self._rows:
             strict = self.problem.with_slack(0.0)
             rows = half_spaces(strict.screens, strict.screen_slack, Box.at(start))
-            self._rows[key] = (rows & strict.linear_rows).merged()
+            self._rows[key] = (rows & strict.cuts).merged()
         return _least_broken(section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key])
 
     def _least_loss(self, value: float, deadline: float) -> tuple[float, bool]:
@@ -179,7 +179,7 @@ class Profiler:
         allowed, parts = self.target.domain & self.objective.within(value, value), self.problem.inequalities
         allowed = allowed.settled(self.problem.tolerance) or allowed
         shortfalls = np.concatenate([part.at_slack(0.0).shortfalls for part in parts])
-        rows = allowed & self.problem.with_slack(0.0).linear_rows
+        rows = allowed & self.problem.with_slack(0.0).cuts
         # A half-space without a shortfall cannot stretch, which a rate too small to matter expresses.
         rates = np.r_[np.zeros(len(allowed.bounds)), np.maximum(shortfalls, _RIGID)]
         stretch = max(-rows.deepest(rates)[0], 0.0)

@@ -11,17 +11,15 @@ from qpanel.criteria.intersection import Intersection
 from qpanel.criteria.pairwise import Pairwise
 from qpanel.criteria.shortfall import Shortfall
 from qpanel.data.cells import Cells, Partition
+from qpanel.data.chooser import Purpose, choose_cells
 from qpanel.data.clusters import Clusters
 from qpanel.data.design import Design
-from qpanel.data.partition import Purpose, choose_cells
 from qpanel.data.prediction import Predictor
-from qpanel.data.quick_cells import MOST_BINNED_RECORDS
-from qpanel.data.selection import safe_size
 from qpanel.data.source import Source
 from qpanel.errors import InputError, brief
 from qpanel.fitting.region import Region, read_region
 from qpanel.fitting.target import Target
-from qpanel.residuals.formulation import Formulation, Stacking
+from qpanel.residuals.formulation import Stacking
 from qpanel.residuals.placement import Placement
 from qpanel.residuals.stack import least_straddle
 
@@ -29,7 +27,6 @@ _SECONDS_A_PAIR, _SECONDS_A_RECORD = 3e-3, 6e-6  # to set up a pair of periods, 
 _SET_UP_SHARE = 0.4  # of the time limit, once it forces a choice; the rest is for the search and the bounds
 _SHORT_PANEL = 10  # periods; so few are never thinned, since each matters and their pairs are few
 _READ_DEPENDENCE = (FiniteDual, Pairwise, Shortfall)
-_MOST_SEARCHED = 4  # coefficients; a search over bins takes about half a second for each
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,7 +43,7 @@ class Request:
     slack: float = 0.0
     max_correlation: float = 1.0
     provable: bool = False  # use only what the finite-sample proof covers
-    inner_bins: bool = False  # for a specification test; see `Purpose`
+    for_test: bool = False  # see `Purpose`
 
     def __post_init__(self) -> None:
         if not isinstance(self.cells, Cells) and not (isinstance(self.cells, str) and self.cells in ("auto", "paths")):
@@ -75,9 +72,9 @@ class Request:
         raise InputError(f"max_correlation {reason}.")
 
     @property
-    def skips_inner_bins(self) -> bool:
-        """Whether the cells are the default's quick ones, which keep only the bins that bound a slope."""
-        return self._adds_shortfall and not self.inner_bins
+    def skips_bins(self) -> bool:
+        """Whether the cells are the default's quick ones, to which a specification test adds bins."""
+        return self._adds_shortfall and not self.for_test
 
     def within(self, seconds: float) -> "Request":
         """With cells from fewer periods, if setting up those of all would take longer than `seconds`."""
@@ -94,7 +91,7 @@ class Request:
         return replace(self, design=self.design.with_panel(clusters=clusters))
 
     def for_finite_samples(self) -> "Request":
-        """Without `Shortfall`, the predicted effect and small cells."""
+        """Without `Shortfall`, the predicted effect and the estimate's allowance for noise."""
         members = tuple(self.criteria.on_cells) if self.criteria else ()
         return replace(self, criteria=Intersection(members) if members else None, provable=True)
 
@@ -103,7 +100,7 @@ class Request:
         shortcuts = clock.shortcuts()
         design, partition = self.design, partition or self._partition()
         criteria = self.criteria or Intersection(self._default_criteria(partition))
-        if self._starts_loadings and not partition.exact and not partition.toy:
+        if self._starts_loadings and not partition.is_tiny and (partition.allows_noise or not partition.exact):
             criteria = Intersection((Shortfall(), *criteria.members) if partition.cells else (Shortfall(),))
         formulation = self.stacking.formulate(design, partition, criteria.centrings)
         if all(criteria.centrings):
@@ -122,7 +119,6 @@ class Request:
             domain=domain,
             region=words,
             slack=self.slack,
-            convex_bins=bool(inequalities) and self._relaxes_bins(formulation),
             is_hurried=clock.shortcuts() > shortcuts,
         )
         return self.rebound(target) if self.max_correlation < 1 else target
@@ -157,16 +153,6 @@ class Request:
         is_strict_sample = not self.design.panel.population and not self.predetermined
         return is_strict_sample and not self.provable and self.cells != "paths"
 
-    def _relaxes_bins(self, formulation: Formulation) -> bool:
-        """Whether the default's own bins are too large, or in too many coefficients, for a quick search."""
-        asked_for = isinstance(self.cells, Cells) and self.cells.asks_for_bins
-        varying = {int(column) for stack in formulation.stacks for column in stack.varying}
-        if not self._adds_shortfall or asked_for or len(varying) != 1:
-            return False
-        records = sum(len(stack.y) for stack in formulation.stacks if len(stack.varying))
-        many_coefficients = len(self.design.key_columns) > 1 or self.design.independent.sum() > _MOST_SEARCHED
-        return many_coefficients or records > MOST_BINNED_RECORDS
-
     def _partition(self) -> Partition:
         criteria, levels = self.criteria or Intersection((Pairwise(),)), self.stacking.levels
         if not criteria.on_cells:
@@ -175,9 +161,10 @@ class Request:
         purpose = Purpose(
             levels=levels,
             predetermined=self.predetermined,
-            small_cells=len(levels) == 1 and criteria.is_certified and not self.provable,
-            quick=self._adds_shortfall or self._starts_loadings,
-            inner_bins=self.inner_bins,
+            allows_noise=criteria.is_certified and not self.provable,
+            is_sharp_on_paths=self._is_sharp_on_paths(criteria),
+            has_shortfall=self._adds_shortfall or self._starts_loadings,
+            for_test=self.for_test,
             predictor=predictor,
         )
         return replace(choose_cells(self.design, self.source, self.cells, purpose), predictor=predictor)
@@ -191,21 +178,21 @@ class Request:
             return None
         return [*criteria.shortfalls, Shortfall()][0].predictor(self.design, levels[0])
 
-    def _is_even(self, partition: Partition) -> bool:
-        """Whether no cell is dominated by a few large clusters. `Shortfall` can even out their weights."""
-        panel, least = self.design.panel, safe_size(len(partition.cells), self.stacking.levels)
-        counts = (panel.effective_clusters(panel.unit[cell.rows[:, 0]]) for cell in partition.cells)
-        return panel.clusters is None or min(counts) >= least
+    def _is_sharp_on_paths(self, criteria: Intersection) -> bool:
+        """With no slack and no bound on dependence, so that a set never widens as those tighten."""
+        has_one_pair = self.design.panel.lengths.max() == 2 and len(self.stacking.levels) == 1
+        complete = (FiniteDual, Pairwise) if has_one_pair else FiniteDual
+        return not criteria.shortfalls and any(isinstance(member, complete) for member in criteria.members)
 
     def _default_criteria(self, partition: Partition) -> tuple[Criterion, ...]:
         panel = self.design.panel
         if self.predetermined:
             return (Crossing(),)
         two_periods = panel.lengths.max() == 2
-        if panel.population or partition.toy:
+        if panel.population or partition.is_tiny:
             return (FiniteDual(),)
         # A bound on dependence takes away the closed form of two periods, and a search of large cells is slow.
         on_pairs = FiniteDual() if two_periods and self.max_correlation == 1 else Pairwise()
-        if not self._adds_shortfall or (two_periods and partition.exact and self._is_even(partition)):
+        if not self._adds_shortfall or (two_periods and partition.exact and not partition.allows_noise):
             return (on_pairs,)
         return (Shortfall(), on_pairs) if partition.cells else (Shortfall(),)

@@ -33,8 +33,6 @@ def cascade(fit: Fit) -> pd.DataFrame:
             # Each stage lies within the last, which helps where a search ran out of time.
             lower[j] = np.maximum(lower[j], in_units(answer.bounds[j].lower, space.units[j]))
             upper[j] = np.minimum(upper[j], in_units(answer.bounds[j].upper, space.units[j]))
-            if fit.target.convex_bins:  # the fit relaxed its bins, so no earlier stage is shown as narrower
-                lower[j], upper[j] = np.fmin(lower[j], ends.iloc[j, 0]), np.fmax(upper[j], ends.iloc[j, 1])
             rows[space.names[j], stage] = [lower[j], upper[j], answer.bounds[j].status]
     for j in space.main:
         rows[space.names[j], "full"] = [*ends.iloc[j, :2], fit.record.facts.status]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qpanel._typing import Floats
-from qpanel.criteria.base import Conditions, Criterion, stack_misfits
+from qpanel.criteria.base import Conditions, Criterion, stack_excesses
 from qpanel.criteria.checks import Check
 from qpanel.criteria.intersection import Intersection
 from qpanel.criteria.linear import Inequalities
@@ -34,7 +34,6 @@ class Target:
     region: str = ""  # the domain in words
     slack: float = 0.0
     max_correlation: float = 1.0
-    convex_bins: bool = False  # see `Problem`
     is_hurried: bool = False  # the time limit left out set-up that might have narrowed the set
 
     @property
@@ -91,7 +90,7 @@ class Target:
         stacks = [replace(self.formulation.stacks[i], centred=criterion.centres()) for i in self._main_stacks]
         formulation = replace(self.formulation, stacks=stacks)
         criteria = Intersection((criterion,))
-        return replace(self, criteria=criteria, formulation=formulation, inequalities=(), convex_bins=False)
+        return replace(self, criteria=criteria, formulation=formulation, inequalities=())
 
     def refuse_out_of_reach(self, point: Floats | None = None) -> None:
         """Refuse a point, or a set that extends, where the outcome's largest values round by more than a tie."""
@@ -125,13 +124,11 @@ class Target:
         )
 
     def total(self, point: Floats) -> float:
-        """The criterion of the whole panel. A small cell counts only where it exceeds its own slack."""
+        """The criterion of the whole panel. A cell counts only where it exceeds its allowance for noise."""
         stacks = self.formulation.stacks
-        small = [i for i, stack in enumerate(stacks) if stack.slack]
-        if small and self.conditions:
-            found = stack_misfits([self.conditions[i] for i in small], point)
-            within = {i for i, misfit in zip(small, found, strict=True) if misfit <= stacks[i].slack}
-            stacks = [stack for i, stack in enumerate(stacks) if i not in within]
+        if self.conditions and any(stack.allowance for stack in stacks):
+            excesses = stack_excesses(self.conditions, point)
+            stacks = [stack for stack, excess in zip(stacks, excesses, strict=True) if excess]
         of_cells = self.criteria.total(replace(self.formulation, stacks=stacks), point)
         return min(of_cells, 0.0 - self.linear_misfit(point))
 
@@ -159,5 +156,4 @@ class Target:
             slack=0.0,
             tolerance=self.tolerance,
             inequalities=self.inequalities,
-            convex_bins=self.convex_bins,
         )

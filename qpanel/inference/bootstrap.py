@@ -21,7 +21,8 @@ from qpanel.programs.closed_form import Order, least_prices, least_shifts
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Stack
 
-DRAWS = 1999
+FEWEST_DRAWS, _MOST_DRAWS = 1999, 9999
+_DRAWN_UNITS = 10_000_000  # draws times the screens' units; in small cells an end jumps with the draws' own noise
 _MOST_SIGNS = 1000  # more clusters share them at random, which keeps the groups independent
 _FEW_SCREENS_MARGIN = 5.0  # standard errors, shared among the screens; see `_selection_cutoffs`
 _LARGE_CELL_RATE = 0.6  # rise in the critical value as a cell grows by a factor of e
@@ -50,7 +51,10 @@ class Bootstrap:
         design, rng = formulation.design, np.random.default_rng(seed)
         codes, tolerance = design.panel.cluster_codes, design.scale.tolerance
         sign_of_unit = shuffled_ranks(design, codes, rng)[codes] % _MOST_SIGNS
-        signs = rng.integers(0, 2, (int(sign_of_unit.max()) + 1, DRAWS), dtype=np.int8) * np.float32(2) - 1
+        n_draws = int(
+            np.clip(_DRAWN_UNITS // sum(len(screen.stack.y) for screen in screens), FEWEST_DRAWS, _MOST_DRAWS)
+        )
+        signs = rng.integers(0, 2, (int(sign_of_unit.max()) + 1, n_draws), dtype=np.int8) * np.float32(2) - 1
         orders, shifts, thresholds = _at_boundary(screens, reference, tolerance)
         clusters = effective_clusters(screens, formulation)
         cutoffs = _selection_cutoffs(clusters)
@@ -58,11 +62,11 @@ class Bootstrap:
         for j, order in enumerate(orders):
             table = PriceTable.of(order, thresholds[j], tolerance)
             groups = sign_of_unit[units_of(screens[j], formulation)]
-            found.append(table.noise(groups, signs, clusters[j], cutoffs[j], rng.standard_normal(DRAWS)))
+            found.append(table.noise(groups, signs, clusters[j], cutoffs[j], rng.standard_normal(n_draws)))
         draws, error, error_of_copies = (np.array(part) for part in zip(*found, strict=True))
         if len(screens) >= _MANY_SCREENS:
             for j, opposite in _far_apart(screens, orders, shifts, cutoffs * error):
-                takes_turn = rng.random(DRAWS) < 0.5
+                takes_turn = rng.random(n_draws) < 0.5
                 draws[j, takes_turn] = draws[opposite, ~takes_turn] = -np.inf
         return cls(draws.T, error, error_of_copies, clusters, _tails(screens))
 
@@ -71,7 +75,7 @@ class Bootstrap:
         # Large cells take a higher critical value. That costs them little, and leaves more of alpha to the small ones.
         extra = np.minimum(_LARGE_CELL_RATE * np.log(self.clusters / self.clusters.min()), _LARGE_CELL_MOST)
         largest = np.sort((self.draws - extra).max(axis=1))
-        rank = np.clip(math.ceil((1 - alpha) * (DRAWS + 1) - 1e-9), 1, DRAWS)
+        rank = np.clip(math.ceil((1 - alpha) * (len(largest) + 1) - 1e-9), 1, len(largest))
         critical = np.maximum(largest[rank - 1] + extra, 0)
         risk = special.ndtr(-critical)
         # A standard error from few clusters needs a higher value, but no dependence within them is worse than copies.

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.errors import InputError, warn
-from qpanel.inference.bootstrap import DRAWS, Bootstrap, affordable_screens, informative_screens
+from qpanel.inference.bootstrap import FEWEST_DRAWS, Bootstrap, affordable_screens, informative_screens
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.order_noise import OrderNoise
 from qpanel.inference.student import Student
@@ -100,20 +100,39 @@ class Inference:
         """The cells and each `Shortfall` share alpha equally."""
         return alpha / max(len(self.students) + bool(self.problem.screens), 1)
 
-    def confidence_problem(self, alpha: float) -> Problem:
-        if self.has_draws and alpha * (DRAWS + 1) < 2:
+    def confidence_problem(self, alpha: float, relaxation: float) -> Problem:
+        """The inequalities with their allowances for noise, and with the share `relaxation` of those again."""
+        if self.has_draws and alpha * (FEWEST_DRAWS + 1) < 2:
             raise InputError(
-                f"{DRAWS} draws cannot resolve alpha={alpha:g}. Use 0.001 or more, or method='finite-sample'."
+                f"{FEWEST_DRAWS} draws cannot resolve alpha={alpha:g}. Use 0.001 or more, or method='finite-sample'."
             )
-        return self._eased(alpha)
+        return self._with_noise(alpha, 1 + relaxation)
+
+    def least_relaxation(self, alpha: float, near: Floats, settings: Settings) -> float:
+        """The least share of their allowances at which the inequalities have a solution; `near` may be one already.
+
+        Without it a confidence set would shrink to a sliver just before the data reject the model (Andrews and Kwon,
+        2024). Where they do reject it, the share is zero, so that the set stays empty.
+        """
+        settings = replace(settings, time_limit=settings.seconds / 4)
+
+        def relaxed(share: float) -> Problem:
+            return self._with_noise(alpha, share, holds_estimate=False)
+
+        as_they_are = relaxed(0.0)
+        if as_they_are.admits(near) or not find_point(as_they_are, settings).is_empty:
+            return 0.0
+        if find_point(self._with_noise(alpha), settings).is_empty:
+            return 0.0
+        return threshold(relaxed, 1.0, settings)[1]
 
     def specification_test(self, settings: Settings) -> SpecificationTest:
         """The least level at which the eased inequalities are proved to have no solution."""
         if find_point(self.problem, replace(settings, time_limit=settings.seconds / 4)).point is not None:
             return SpecificationTest(1.0, self.method)
-        least = 1 / (self.share_of(1 - _ORDERS_SHARE) * (DRAWS + 1)) if self.has_draws else _LEAST_PVALUE
+        least = 1 / (self.share_of(1 - _ORDERS_SHARE) * (FEWEST_DRAWS + 1)) if self.has_draws else _LEAST_PVALUE
         empty_at, _, _, unfinished = threshold(
-            lambda surprise: self._eased(math.exp(-surprise)), -math.log(least), settings
+            lambda surprise: self._with_noise(math.exp(-surprise)), -math.log(least), settings
         )
         if unfinished:
             warn(
@@ -132,19 +151,21 @@ class Inference:
             noise.orders = OrderNoise.of(self._by_order, self.formulation, self._reference)
         return np.r_[slack, noise.orders.slack(_ORDERS_SHARE * alpha, self._by_order[0].stack.straddle)]
 
-    def _eased(self, alpha: float) -> Problem:
+    def _with_noise(self, alpha: float, times: float = 1.0, *, holds_estimate: bool = True) -> Problem:
+        """Each inequality with so many `times` its allowance. One that has too few clusters restricts nothing."""
         problem, share = self.problem, self.share_of(alpha)
-        cuts = pair_cuts = Polyhedron.whole(problem.space.dimension)
+        cuts = Polyhedron.whole(problem.space.dimension)
         for student in self.students:
-            cuts, pair_cuts = cuts & student.rows(share), pair_cuts & student.pair_rows(share)
+            cuts = cuts & student.rows(share, times) & student.pair_rows(share, times)
         if self.has_draws:
             noise = self._drawn_slack(share)
         elif problem.screens:
             noise = finite_sample_slack(problem.screens, self.formulation, share)
         else:
             noise = np.zeros(0)
-        # A small cell keeps the slack that it has in the estimate, so that the estimate stays inside.
-        slack = np.maximum(noise, problem.screen_slack)
+        slack = np.where(noise < 1, np.minimum(times * noise, 1.0), 1.0)
+        if holds_estimate:
+            slack = np.maximum(slack, problem.screen_slack)
         # A large cell's allowance is so small that its cheapest thresholds hardly move, so only they are tested.
         is_quick = np.array([screen.is_large for screen in problem.screens], dtype=bool) & (slack <= _SMALL_ALLOWANCE)
         for j in np.flatnonzero(is_quick):
@@ -152,4 +173,4 @@ class Inference:
             shift = shift_at_thresholds(screen.priced(origin), screen.boundary.u, screen.boundary.v, slack[j])
             cuts = cuts.cut(-screen.normal, -shift)
         screens = [problem.screens[j] for j in np.flatnonzero(~is_quick)]
-        return replace(problem, screens=screens, screen_slack=slack[~is_quick], eased_rows=(cuts, pair_cuts))
+        return replace(problem, screens=screens, screen_slack=slack[~is_quick], noisy_rows=cuts)

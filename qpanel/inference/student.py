@@ -20,12 +20,12 @@ class Student:
 
     inequalities: Inequalities
 
-    def rows(self, alpha: float) -> Polyhedron:
-        """Half-spaces that all hold with probability about `1 - alpha` or more."""
+    def rows(self, alpha: float, times: float) -> Polyhedron:
+        """Half-spaces that all hold with probability about `1 - alpha` or more, if `times` is one."""
         level = self.inequalities.level
         critical = np.tile(self.critical_values(alpha, min(level, 1 - level)), 2)
         usable = np.isfinite(critical)
-        critical = critical[usable]
+        critical = times * critical[usable]
 
         def allowance(above: Floats, below: Floats) -> Floats:
             found = np.full(len(usable), np.inf)
@@ -34,10 +34,13 @@ class Student:
 
         return self.inequalities.rows(0.0, allowance)
 
-    def pair_rows(self, alpha: float) -> Polyhedron:
+    def pair_rows(self, alpha: float, times: float) -> Polyhedron:
         """A point is near one side of a contrast at most, so `rows` leave half of their `alpha` to these."""
-        straddle = self._straddle
-        return self.inequalities.pair_rows(0.0, np.tile(self.critical_values(alpha, straddle), 2) if straddle else None)
+        if not self._straddle:
+            return self.inequalities.pair_rows(0.0)
+        critical = np.tile(self.critical_values(alpha, self._straddle), 2)
+        critical[np.isfinite(critical)] *= times
+        return self.inequalities.pair_rows(0.0, critical)
 
     def lacking_pair_bounds(self, alpha: float) -> Ints:
         """The coefficients whose contrast has enough clusters for `rows`, but too few for `pair_rows`."""
@@ -62,12 +65,18 @@ class Student:
 
     @cached_property
     def effective_clusters(self) -> Floats:
-        """For each contrast, `(sum a**2)**2 / sum a**4`, where `a` is a cluster's `sum |h|`.
+        """For each contrast, `(sum a**2)**2 / sum a**4`, where `a` is a cluster's size in it.
 
-        This is Satterthwaite's count. Three treated clusters among many untreated ones count as about three.
+        This is Satterthwaite's count. Three treated clusters among many untreated ones count as about three. Noise may
+        or may not grow with a row's move, so sizes are taken with and without the leverage, and the lesser count holds.
         """
-        squares = [self._cluster_weights(number) ** 2 for number in range(len(self._is_regressor))]
-        return np.array([square.sum() ** 2 / (square @ square) for square in squares])
+        contrasts, panel = self.inequalities.contrasts, self.inequalities.design.panel
+
+        def count(number: int, by_leverage: bool) -> float:
+            squares = contrasts.cluster_sizes(number, panel, by_leverage=by_leverage) ** 2
+            return squares.sum() ** 2 / (squares @ squares)
+
+        return np.array([min(count(number, True), count(number, False)) for number in range(len(contrasts.isolates))])
 
     @property
     def _straddle(self) -> float:
@@ -87,14 +96,8 @@ class Student:
             return main / max(len(main), 1)
         return np.where(main, _REGRESSORS_SHARE / main.sum(), (1 - _REGRESSORS_SHARE) / (~main).sum())
 
-    def _cluster_weights(self, half_space: int) -> Floats:
-        panel = self.inequalities.design.panel
-        rows, h = self.inequalities.contrasts.of_half_space(half_space)
-        return np.bincount(panel.cluster_codes[panel.unit[rows]], np.abs(h))
-
     def _error(self, half_space: int, above: Floats, below: Floats) -> float:
-        """The standard error of a shortfall. Clusters that differ in their mean term only raise it."""
+        """The standard error of a shortfall."""
+        contrasts, panel = self.inequalities.contrasts, self.inequalities.design.panel
         units, terms = self.inequalities.terms(half_space, above, below)
-        sums = np.bincount(self.inequalities.design.panel.cluster_codes[units], terms)
-        weights = self._cluster_weights(half_space)
-        return float(np.linalg.norm(sums - weights * sums.sum() / weights.sum()))
+        return float(contrasts.standard_errors(half_space, panel, units, terms[None])[0])

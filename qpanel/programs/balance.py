@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from qpanel._typing import Floats, Ints
+from qpanel.programs.leverage import Moves
 
 NOISE_COST = 2.5  # a critical value times a typical unit's coefficient of variation
 _LEAST_FREEDOM = 1e-7  # of the largest; a row at exactly zero could never regain weight
@@ -29,6 +30,7 @@ class Rows:
     unit: Ints  # (rows,) 0, 1, ...
     weights: Floats  # (units,) sampling weights
     cluster: Ints  # (units,) 0, 1, ...
+    n_largest: int  # so many clusters' moves are large; see `Moves`
 
     @cached_property
     def starts(self) -> Ints:
@@ -48,6 +50,19 @@ class Rows:
     def row_weights(self) -> Floats:
         return self.weights[self.unit] / self.weights.mean()
 
+    @cached_property
+    def moves(self) -> Moves:
+        """In each regressor, and in what the other columns leave of it, which shows a move between collinear ones."""
+        k = self.regressors.shape[1]
+        inverse_gram = pseudo_inverse(self.gram(self.row_weights))
+        residuals = [self.centred(self.index(column), self.row_weights) for column in inverse_gram[:k]]
+        sizes = np.abs(np.vstack([self.regressors.T, *residuals]))
+        by_cluster = np.zeros((2 * k, self.cluster.max() + 1))
+        for moves, row_sizes in zip(by_cluster, sizes, strict=True):
+            np.maximum.at(moves, self.cluster[self.unit], row_sizes)
+        by_cluster[k:] *= by_cluster[:k] > 0
+        return Moves.of(sizes, by_cluster, self.n_largest)
+
     def of_units(self, chosen: Ints) -> tuple["Rows", Ints]:
         """The rows of some units, given in rising order, and their positions here."""
         lengths = self._lengths[chosen]
@@ -61,6 +76,7 @@ class Rows:
             unit,
             self.weights[chosen],
             cluster,
+            self.n_largest,
         )
         return part, positions
 
@@ -136,15 +152,18 @@ def refined_weights(rows: Rows, target: Floats, largest_share: float, steps: int
     """
     sampling = rows.row_weights
     cluster_weights = np.bincount(rows.cluster, rows.weights / rows.weights.mean()) / np.bincount(rows.cluster)
-    freedom, damping = np.ones(len(sampling)), np.ones(len(cluster_weights))
+    freedom, damping = rows.moves.in_table**-2, np.ones(len(cluster_weights))
     for _ in range(steps - 1):
         h = least_squares_weights(rows, sampling * freedom, pseudo_inverse(rows.gram(sampling * freedom)), target)
         sizes = np.abs(h) / sampling
-        totals = np.bincount(rows.cluster, rows.by_unit(sizes))
-        if not totals.any():
+        if not sizes.any():
             break
-        damping = np.maximum(damping**0.5 * totals / (largest_share * totals.sum()), 1.0)
-        cost = damping * (1 + NOISE_COST * totals / np.sqrt(cluster_weights @ totals**2))
-        freedom = sizes / cost[rows.cluster][rows.unit]
-        freedom = np.maximum(freedom / freedom.max(), _LEAST_FREEDOM)
+        leverage = rows.moves.in_contrast(sizes)
+        leverage = leverage * sizes.sum() / (leverage @ sizes)
+        plain, totals = (np.bincount(rows.cluster, rows.by_unit(part)) for part in (sizes, sizes * leverage))
+        damping = np.maximum(damping**0.5 * np.maximum(plain, totals) / (largest_share * sizes.sum()), 1.0)
+        noise = NOISE_COST * totals / np.sqrt(cluster_weights @ totals**2)
+        cost = damping[rows.cluster][rows.unit] * (rows.moves.in_table + leverage * noise[rows.cluster][rows.unit])
+        freedom = sizes / cost
+        freedom = np.maximum(freedom / freedom.max(), _LEAST_FREEDOM / rows.moves.in_table**2)
     return corrected_weights(rows, sampling * freedom, pseudo_inverse(rows.gram(sampling * freedom)), target)

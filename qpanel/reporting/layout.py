@@ -133,8 +133,10 @@ def number(value: float, scale: float) -> str:
     """A number with the decimals that three or four digits of `scale` need."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else str(value)
+    if value == 0:
+        return "0"
     if not 1e-4 <= scale < 1e7:
-        return f"{value:.3e}" if scale else "0"
+        return f"{value:.3e}"
     digits = 3 if scale < 1 else 4
     return f"{value:.{max(digits - 1 - math.floor(math.log10(scale)), 0)}f}"
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from qpanel.records import ACCURACY_NOTE, Conflict, Record, Row
+from qpanel.records import ACCURACY_NOTE, BAD_FIT, Conflict, Record, Row
 from qpanel.reporting.layout import Summary, interval, number, scale_of
 from qpanel.reporting.projection import LineProjection, format_intervals
 from qpanel.wording import count, listed
@@ -41,7 +41,8 @@ def summarise(record: Record, confidence: Record | None, conflict: Conflict | No
     facts, space = record.facts, record.bracket.space
     shown = list(range(space.dimension)) if time_effects else space.main
     notes = _emptiness(conflict, confidence) if conflict else []
-    notes += _findings(confidence or record, shown) + _on_the_ends(record, shown)
+    notes += [BAD_FIT] if fits_badly(record, confidence) else _findings(confidence or record, shown)
+    notes += _on_the_ends(record, shown)
     of_interval = []
     if confidence:
         notes.append("Lower and upper describe this sample, and are not a confidence interval.")
@@ -63,6 +64,11 @@ def summarise(record: Record, confidence: Record | None, conflict: Conflict | No
         n_technical=len(technical),
         footnote=_footnote(record, confidence, has_time_effects=folded > 0),
     )
+
+
+def fits_badly(record: Record, confidence: Record | None) -> bool:
+    """Whether only the allowance for noise leaves a point."""
+    return not record.bracket.outer and confidence is not None and bool(confidence.bracket.outer)
 
 
 def describe_assumption(record: Record) -> str:
@@ -172,6 +178,8 @@ def _footnote(record: Record, confidence: Record | None, *, has_time_effects: bo
         sentences.append(f"The {level} intervals jointly cover each point of the identified set{clustered}.")
         if confidence.facts.is_cut_short:
             sentences.append("* Computed conservatively.")
+    if fits_badly(record, confidence):
+        sentences.append(BAD_FIT)
     return " ".join(sentences)
 
 

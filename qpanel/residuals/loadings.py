@@ -172,7 +172,9 @@ class _Layout:
         groups = [families] if cell.kind == "own" or uneven <= set(partition.binned) else []
         if uneven:
             groups += [[family] for family in families]
-        return [self._stack(number, y, x, centre, weights, group) for group in groups]
+        return [
+            replace(self._stack(number, y, x, centre, weights, group), allowance=cell.allowance) for group in groups
+        ]
 
     def _stack(self, number: int, y: Floats, x: Floats, centre: Floats, weights: Floats, families: list[int]) -> Stack:
         design, intercept = self.design, self.model.intercept

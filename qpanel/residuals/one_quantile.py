@@ -72,6 +72,6 @@ class OneQuantile:
             levels=np.full(y.shape[1], self.levels[0]),
             periods=np.arange(y.shape[1]),
             scale=design.scale,
-            slack=cell.slack,
+            allowance=cell.allowance,
             centred=centred,
         )

@@ -69,17 +69,17 @@ class Stack:
     levels: Floats
     periods: Ints  # for each coordinate, its column in the cell's rows
     scale: Scale
-    slack: float = 0.0  # the cell's own, if it is small
+    allowance: float = 0.0  # the share that may misfit through sampling noise
     straddle: float = 0.0  # `(1 - max_correlation) q (1 - q)`; see `Law`
     centred: bool = True  # whether regressors are centred within the unit
 
     def allowed(self, slack: float) -> float:
-        """The share that may misfit, when a fit's `slack` comes on top of the cell's own."""
-        return slack + self.slack * (1 - slack)
+        """The share that may misfit, when a fit's `slack` comes on top of the allowance."""
+        return slack + self.allowance * (1 - slack)
 
     def excess(self, misfit: float) -> float:
         """The least `slack` at which a misfit is allowed."""
-        return max(misfit - self.slack, 0.0) / (1 - self.slack)
+        return max(misfit - self.allowance, 0.0) / (1 - self.allowance)
 
     @cached_property
     def boundaries(self) -> dict[tuple[int, int, Pay], Boundary]:

@@ -1,13 +1,12 @@
 """The criterion at one value of the coefficients."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats
-from qpanel.criteria.base import stack_misfits
+from qpanel.criteria.base import stack_excesses, stack_misfits
 from qpanel.criteria.checks import Check
 from qpanel.criteria.histogram import BinCheck
 from qpanel.criteria.screens import misfits
@@ -17,7 +16,7 @@ from qpanel.fitting.pair_certificate import PairCertificate, certify_pairs
 from qpanel.fitting.stages import CASCADE
 from qpanel.fitting.target import Target
 from qpanel.programs.closed_form import PRICE_TOLERANCE
-from qpanel.residuals.stack import Residuals, Stack
+from qpanel.residuals.stack import Residuals
 
 _SMALL = 600  # residuals; up to here a program is cheap enough to solve unasked
 
@@ -46,14 +45,13 @@ class Evaluation:
     def _linear_misfit(self) -> float:
         return self._target.linear_misfit(self._point)
 
-    @cached_property
-    def _witnesses(self) -> list[Sequence[Check]]:
-        stacks = self._target.formulation.stacks
-        return [self._target.witnesses(i) if self._is_strict(stack) else [] for i, stack in enumerate(stacks)]
-
-    def _is_strict(self, stack: Stack) -> bool:
-        """A small cell, or a bin that counts through its relaxation, may pass without a whole table."""
-        return not stack.slack and not (self._target.convex_bins and len(stack.varying))
+    def _tables(self) -> list[Check]:
+        """The checks that show a fit. A cell that passes only through its allowance for noise has no whole table."""
+        target, stacks = self._target, self._target.formulation.stacks
+        whole = np.ones(len(stacks), dtype=bool)
+        if target.conditions and target.formulation.partition.allows_noise:
+            whole = stack_misfits(target.conditions, self._point) == 0
+        return [check for position in np.flatnonzero(whole).tolist() for check in target.witnesses(position)]
 
     @property
     def feasible(self) -> bool:
@@ -77,12 +75,11 @@ class Evaluation:
             return np.zeros(len(stacks))
         if target.conditions is None:
             return -np.array([target.criteria.value(Residuals(stack, self._point)) for stack in stacks])
-        found = stack_misfits(target.conditions, self._point)
-        return np.array([stack.excess(misfit) for stack, misfit in zip(stacks, found, strict=True)])
+        return stack_excesses(target.conditions, self._point)
 
     @property
     def cells(self) -> pd.DataFrame:
-        """One row a cell, with its size and its misfit beyond any slack of its own; and one for `Shortfall`."""
+        """One row a cell, with its size and its misfit beyond its allowance for noise; and one for `Shortfall`."""
         formulation = self._target.formulation
         cells, worst = formulation.partition.cells, np.zeros(len(formulation.partition.cells))
         np.maximum.at(worst, np.array([stack.cell for stack in formulation.stacks], dtype=int), self._misfits)
@@ -115,9 +112,8 @@ class Evaluation:
                 return certify_shortfall(inequalities, slopes)
         if problem is None:
             return None
-        stacks, witnesses = target.formulation.stacks, self._witnesses
         if self.feasible:
-            proofs = [check.proof(point, True) for checks in witnesses for check in checks]
+            proofs = [check.proof(point, True) for check in self._tables()]
             return certify(proofs, target.formulation, point) if proofs else None
         failures = misfits(problem.screens, point)
         failures[failures <= problem.screen_slack + PRICE_TOLERANCE] = 0
@@ -125,7 +121,7 @@ class Evaluation:
             check = problem.failing_check(point)
         else:
             screen = problem.screens[int(failures.argmax())]
-            checks = witnesses[stacks.index(screen.stack)]
+            checks = target.witnesses(target.formulation.stacks.index(screen.stack))
             if screen.edges is not None:
                 return certify(
                     [BinCheck(screen.stack, "CLARABEL", edges=screen.edges).proof(point, False)],

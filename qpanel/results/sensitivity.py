@@ -198,6 +198,8 @@ class Sensitivity(ResultSeries):
             middle = (low + high) // 2
             low, high = (middle, high) if excludes(middle) else (low, middle)
         bound, parts = low / _STEPS, projection(low)
+        if not parts and low == _STEPS:
+            return bound, f"{subject} is empty at every bound, so it says nothing about {value:g}."
         if not parts:
             return bound, f"{subject} is empty up to a bound of {bound:g}, and holds {value:g} beyond it."
         lower, upper = min(parts, default=(math.nan,) * 2)[0], max(parts, default=(math.nan,) * 2)[1]

@@ -1,6 +1,5 @@
 """Close in on each end from both sides, where cells are large and their screens loose, as in the loading model."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -77,8 +76,8 @@ class _Front:
         self.work[move] += (clock.work() - before) * (2**self.climb.fineness if move is self.climb else 1)
 
 
-def approach(tree: Tree, ranges: list[Range], leading: list[Range], tol: float) -> Iterator[float]:
-    """From a proved point, climb towards each end and shave it. Before each step, the undecided share of `leading`."""
+def approach(tree: Tree, ranges: list[Range], leading: list[Range], tol: float) -> Iterator[None]:
+    """From a proved point, climb towards each end and shave it. The `leading` ranges get most of the work."""
     start = tree.proved[0].centre
     guide = guide_at(tree, start)
     fronts = [
@@ -87,5 +86,5 @@ def approach(tree: Tree, ranges: list[Range], leading: list[Range], tol: float) 
         for end in (one.upper, one.lower)
     ]
     while active := [front for front in fronts if front.gap > tol and front.moves]:
-        yield float(np.mean([-math.expm1(-one.undecided) for one in leading]))
+        yield
         min(active, key=lambda front: front.load).step()

@@ -61,7 +61,7 @@ def proved_ray(screens: list[Screen], domain: Polyhedron, start: Floats) -> Poly
         return None
     for screen in screens:
         stack, pair = screen.stack, [screen.first, screen.second]
-        values = stack.at(start)[:, pair] - [0, screen.allowance]
+        values = stack.at(start)[:, pair] - [0, screen.gap]
         rates = (stack.at(direction) - stack.y)[:, pair]
         places, speeds = tie_codes(values.ravel(), stack.scale.tolerance), tie_codes(rates.ravel(), 1e-12)
         order = np.lexsort((speeds, places))

@@ -19,6 +19,11 @@ from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.shadows import shadows, span
 
 
+def has_finitely_many_faces(tree: Tree) -> bool:
+    """Whether only the residuals' order matters, so that each step settles a face and the search must finish."""
+    return not len(tree.moving) and all(check.finite and not check.boxed for check in tree.problem.checks)
+
+
 def is_enumerable(tree: Tree) -> bool:
     """Whether the faces of the tie arrangement are few enough to settle one by one (Section 6.3)."""
     checks = tree.problem.checks

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Plan:
         self.ranges = [Range(tree, self.space.coordinate(j)) for j in range(tree.dimension)]
         self.focus = settings.focused(self.space)
         self.focused = [self.ranges[j] for j in self.focus]
-        self.patience = max(TUNING.patience, TUNING.patience_share * settings.seconds)
+        self.patience = math.inf if settings.time_limit is None else TUNING.patience
         self.side_patience = TUNING.side_patience
         self.has_stalled = False  # more work on the bounds would gain too little
 
@@ -53,14 +53,16 @@ class Plan:
         yield from (None for _ in self._until_a_point(self.ranges[:1], 0.0))
 
     def close(self, ranges: list[Range]) -> Iterator[None]:
-        """Close the gaps at the ends of some ranges, unless that stops gaining."""
+        """Close the gaps at the ends of some ranges. A search that need never finish ends when it stops gaining."""
         self.has_stalled = False
         if can_approach(self.tree):
             yield from self._approach(ranges)
         elif self._is_slow_to_branch():
             yield from self._probe_loadings(ranges)
         if not self.has_stalled:
-            self.has_stalled = yield from _while_gaining(self._persist(ranges, self.settings.tol), self.patience)
+            # Such a search hunts for a face that fits, and its gap says nothing about how soon it will find one.
+            patience = math.inf if filling.has_finitely_many_faces(self.tree) else self.patience
+            self.has_stalled = yield from _while_gaining(self._persist(ranges, self.settings.tol), patience)
 
     def _approach(self, ranges: list[Range]) -> Iterator[None]:
         """Work on coarse programs. If they can shave and yet stop gaining, exact ones would gain even less."""
@@ -71,15 +73,18 @@ class Plan:
             self.has_stalled = yield from _while_gaining(self._until_a_point(ranges, tol), self.patience)
         if tree.proved:
             leading = [one for one in ranges if one in [self.ranges[j] for j in self.space.leading]] or ranges
-            steps, patience = approach(tree, ranges, leading, tol), TUNING.approach_patience * self.patience
-            has_stalled = yield from _while_gaining(steps, patience, lambda before: TUNING.approach_gain * before)
+            steps = (_undecided(leading) for _ in approach(tree, ranges, leading, tol))
+            has_stalled = yield from _while_gaining(steps, self.patience)
             self.has_stalled = has_stalled and can_shave(tree)
 
     def _is_slow_to_branch(self) -> bool:
         """Whether the loadings are all that screens vary with, and even one box of them takes long."""
         tree = self.tree
         has_only_loadings = not tree.problem.checks and np.isin(tree.varying, self.space.divisor_columns).all()
-        return bool(tree.open and has_only_loadings) and tree.seconds_a_pass > TUNING.slow_pass * self.patience
+        return (
+            bool(tree.open and has_only_loadings and self.patience < math.inf)
+            and tree.seconds_a_pass > TUNING.slow_pass
+        )
 
     def _probe_loadings(self, ranges: list[Range]) -> Iterator[None]:
         """Try loadings of one and at their limits. If these attain all but the intercepts, branching is given up."""
@@ -154,13 +159,7 @@ def _undecided(ranges: list[Range]) -> float:
     return float(np.mean([one.undecided if has_cones else min(one.undecided, TUNING.widest_gap) for one in ranges]))
 
 
-def _usual_gain(before: float) -> float:
-    return min(TUNING.plain_gain, TUNING.least_gain * before)
-
-
-def _while_gaining(
-    steps: Iterable[float], patience: float, wanted: Callable[[float], float] = _usual_gain
-) -> Generator[None, None, bool]:
+def _while_gaining(steps: Iterable[float], patience: float) -> Generator[None, None, bool]:
     """Take steps, which say how much is undecided, until the last `patience` seconds of work gained little; say if so.
 
     While that is infinite, the steps go on.
@@ -173,7 +172,7 @@ def _while_gaining(
         while len(history) > 2 and history[1][0] <= window_start:
             history.popleft()
         since, before = history[0]
-        has_gained = before == math.inf or undecided < before - wanted(before)
+        has_gained = before == math.inf or undecided < before - min(TUNING.plain_gain, TUNING.least_gain * before)
         if len(history) > 1 and since <= window_start and not has_gained:
             return True
     return False

@@ -9,11 +9,10 @@ from numbers import Integral, Real
 import numpy as np
 
 from qpanel import clock
-from qpanel._typing import Bools, Floats, Ints
+from qpanel._typing import Floats, Ints
 from qpanel.criteria.checks import Check, Effort
-from qpanel.criteria.convex_bins import relaxed_rows
 from qpanel.criteria.linear import Inequalities
-from qpanel.criteria.screens import Box, Screen, half_spaces, misfits
+from qpanel.criteria.screens import Screen, misfits
 from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.sets.polyhedron import Polyhedron
@@ -34,49 +33,22 @@ class Problem:
     tolerance: float
     sufficient: list[Screen] | None = None  # screens that imply everything above
     inequalities: tuple[Inequalities, ...] = ()
-    eased_rows: tuple[Polyhedron, Polyhedron] | None = None  # a confidence set's `_row_families`
-    convex_bins: bool = False  # screens that vary with a coefficient only lend their convex relaxation to `cuts`
+    noisy_rows: Polyhedron | None = None  # a confidence set's `cuts`
 
     @cached_property
-    def _row_families(self) -> tuple[Polyhedron, Polyhedron]:
-        """The half-spaces of the inequalities, and those that a bound on serial dependence adds."""
-        if self.eased_rows is not None:
-            return self.eased_rows
-        rows = pair_rows = Polyhedron.whole(self.space.dimension)
+    def cuts(self) -> Polyhedron:
+        """The half-spaces that are known before any search. They do not depend on the domain."""
+        if self.noisy_rows is not None:
+            return self.noisy_rows
+        rows = Polyhedron.whole(self.space.dimension)
         for part in self.inequalities:
-            rows, pair_rows = rows & part.rows(self.slack), pair_rows & part.pair_rows(self.slack)
-        return rows, pair_rows
-
-    @cached_property
-    def linear_rows(self) -> Polyhedron:
-        return self._row_families[0] & self._row_families[1]
+            rows = rows & part.rows(self.slack) & part.pair_rows(self.slack)
+        return rows
 
     @cached_property
     def varying(self) -> Ints:
         """The coefficients on which some screen's half-space depends."""
         return np.unique(np.concatenate([np.zeros(0, int), *(screen.varying for screen in self.screens)]))
-
-    @cached_property
-    def relaxed(self) -> Bools:
-        """The screens that count only through `cuts`."""
-        return np.array([self.convex_bins and len(screen.varying) > 0 for screen in self.screens], dtype=bool)
-
-    @cached_property
-    def cuts(self) -> Polyhedron:
-        """The half-spaces that are known before any search. They do not depend on the domain."""
-        if not self.relaxed.any():
-            return self.linear_rows
-        by_order = np.array([screen.by_order for screen in self.screens])
-
-        def chosen(mask: Bools) -> tuple[list[Screen], Floats]:
-            return [self.screens[i] for i in np.flatnonzero(mask)], self.screen_slack[mask]
-
-        # The ranges come from what holds under any dependence, so that the sets of different bounds nest.
-        origin = Box.at(np.zeros(self.space.dimension))
-        start = self._row_families[0] & half_spaces(*chosen(~self.relaxed & ~by_order), origin)
-        rows = relaxed_rows(*chosen(self.relaxed & ~by_order), start, self.tolerance)
-        ordered = relaxed_rows(*chosen(self.relaxed & by_order), start & rows, self.tolerance, rounds=1)
-        return self.linear_rows & rows & ordered
 
     @cached_property
     def start(self) -> Polyhedron:
@@ -90,7 +62,7 @@ class Problem:
 
     def admits(self, point: Floats) -> bool:
         """Membership by the cheap screens first, and then by the checks."""
-        allowed = np.where(self.relaxed, 1.0, self.screen_slack) + PRICE_TOLERANCE
+        allowed = self.screen_slack + PRICE_TOLERANCE
         return (
             self.start.depth(point) >= -self.tolerance
             and bool((misfits(self.screens, point) <= allowed).all())
@@ -116,7 +88,7 @@ class Problem:
     def closed_form_misfit(self, point: Floats) -> float:
         """The slack at which a point passes the screens and the inequalities."""
         of_screens = zip(self.screens, misfits(self.screens, point), strict=True)
-        found = [screen.stack.excess(misfit) for screen, misfit in of_screens if misfit]
+        found = [screen.excess(misfit) for screen, misfit in of_screens if misfit]
         return max([0.0, *found, *(part.misfit(point) for part in self.inequalities)])
 
     def without_checks(self) -> "Problem | None":
@@ -126,7 +98,8 @@ class Problem:
         return replace(self, screens=self.sufficient, checks=[], sufficient=None).with_slack(self.slack)
 
     def with_slack(self, slack: float) -> "Problem":
-        return replace(self, slack=slack, screen_slack=np.array([s.stack.allowed(slack) for s in self.screens]))
+        allowances = np.array([screen.allowance for screen in self.screens])
+        return replace(self, slack=slack, screen_slack=slack + allowances * (1 - slack))
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ def telling_cells(tree: Tree, ranges: list[Range], focused: list[Range]) -> tupl
     if not (tree.open or tree.settled):
         return tuple(cell for cell, _ in tree.conflicts.most_common())
     cells = {check.stack.cell for check in tree.prober.checks_that_failed}
-    varying = np.union1d(tree.moving, np.flatnonzero(problem.relaxed))
+    varying = tree.moving
     if tree.problem.space.blocks and tree.seconds_a_pass > TUNING.side_patience:
         varying = varying[tree.is_cheap[varying]]
     ends = ((one, end) for one in (focused if len(varying) else ranges) for end in (one.lower, one.upper))

@@ -36,7 +36,7 @@ class Tree:
         self.effort = Effort(problem.slack, math.inf, TUNING.first_budget)
         self.prober = Prober(problem.checks, self.tolerance, n_jobs)
         moves = np.array([len(screen.varying) > 0 for screen in problem.screens], dtype=bool)
-        self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves & ~problem.relaxed)
+        self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves)
         self.essential = np.array([screen.essential for screen in problem.screens], dtype=bool)
         self.varying, self.leverage = _leverage(problem, self.moving)
         self._costs = np.array([len(screen.stack.y) + _UNITS_A_SCREEN for screen in problem.screens])
@@ -127,7 +127,7 @@ class Tree:
             # The check that fails by most cuts deepest, and its screens say which that is.
             by_cell: dict[int, float] = defaultdict(float)
             for screen, misfit in zip(self.implying.screens, misfits(self.implying.screens, point), strict=True):
-                by_cell[screen.stack.cell] += screen.stack.excess(misfit)
+                by_cell[screen.stack.cell] += screen.excess(misfit)
             self.prober.order.sort(key=lambda number: -by_cell[self.problem.checks[number].stack.cell])
         finding = self.prober.examine(point, self.effort)
         if finding.fits is None and len(node.screens) and self._size(node.piece) > TUNING.checked_box:

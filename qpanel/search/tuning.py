@@ -12,13 +12,12 @@ class Tuning:
     rough_tol: float = 0.02  # of a width; enough to read a table or a figure by
     rough_picture: float = 0.15  # the undecided share at which a picture shows its shape
     picture_tol: float = 0.5  # times `tol`, for its undecided share; at the default no speck can be seen
-    patience: float = 4.0  # seconds of work over which the bounds must gain, or the search ends
-    patience_share: float = 1 / 15  # of a longer time limit, so that raising it does go further
+    patience: float = 12.0  # seconds of work over which the bounds must gain; a gain can take several to show
     least_gain: float = 0.25  # of what was undecided, in that time; a slower search would take minutes to halve it
     plain_gain: float = 0.1  # of the width; this much is always enough
     widest_gap: float = 30.0  # the log of a ratio of widths; no finite bound gives more
     side_patience: float = 1.5  # seconds of work, likewise, for a projection, a picture or all that is out of focus
-    slow_pass: float = 0.25  # of `patience`, for the screens of one box; a step takes three such passes
+    slow_pass: float = 1.0  # seconds of work, for the screens of one box; a step takes three such passes
     pixels: int = 60  # along each side of a picture; finer patches could not be seen
     nodes_compared: int = 12  # the newest, for room above a pixel; each costs a program
     most_ties: tuple[int, int] = (100_000, 6_000)  # to settle every face, in one and in two dimensions
@@ -48,8 +47,6 @@ class Tuning:
 
     # Approaching an end from both sides, on coarse programs
     small_cell: int = 200  # residuals; such a cell is settled face by face instead
-    approach_patience: float = 3.0  # times `patience`, since a slice pays only once all of it is excluded
-    approach_gain: float = 0.5  # of what was undecided, in that time; about the rate of `least_gain`
     cheap_screen: int = 1_000  # units; a larger cell's screens are thinned or left out where they only guide the work
     rough_parts: int = 8  # of the loading's range, with screens of their own; more only add pieces
     side_gap: float = 0.06  # a coefficient that few will read gets work as if its gap were no wider

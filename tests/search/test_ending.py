@@ -29,7 +29,7 @@ from tests.helpers import (
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(plan, "TUNING", replace(TUNING, patience=0.05, patience_share=1e-4))
+    monkeypatch.setattr(plan, "TUNING", replace(TUNING, patience=0.15))
 
 
 @pytest.fixture
