@@ -11,9 +11,8 @@ END_COLUMNS = ["lower", "upper", "lower_attained", "upper_attained"]
 ACCURACY_NOTE = "Region: "  # how the note on the region, the method and the tolerances starts
 BAD_FIT = (
     "The model fits this sample badly: no value satisfies all of its inequalities. The interval is built around the "
-    "values that fit best, and says little about the slope if the model is wrong."
+    "values that fit best, and says little about a slope if the model is wrong."
 )
-EMPTY_SETS = "Where a set is empty the model fits badly, and the interval is built around the values that fit best."
 LEAST_LABELLED = 5  # units; the label of a smaller cell would give away their regressors
 
 
@@ -40,6 +39,7 @@ class Facts:
     cluster: str = ""  # the clusters' name, where units share them
     n_clusters: int | None = None
     max_correlation: float = 1.0
+    relaxation: float = 0.0  # the share of their allowances that a confidence set's inequalities needed for a solution
 
     @property
     def level(self) -> str:

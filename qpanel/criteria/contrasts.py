@@ -27,6 +27,7 @@ _STEPS = 30  # of reweighting; later ones gain under 1% of the width
 _CORNER_STEPS = 12  # these contrasts set no coefficient's own bound
 _WORK = 1.5e10  # multiplications spent on refining contrasts; those past it keep least-squares weights
 _MOST_PAIRS = 10  # of regressors whose sum and difference get a contrast: all pairs of five
+_LEAST_ANGLE = 1e-5  # in radians; well above what the rows of least weight turn a contrast by
 _ROUNDING = 1e-10  # of a contrast's largest move
 _SECONDS_A_ROW = 3e-7  # of the table or of a contrast, for the work that must follow the refining
 
@@ -114,9 +115,10 @@ class _Balancer:
 
     def contrasts(self) -> Contrasts:
         axes, k = np.eye(len(self.columns)), self.k
+        every = list(range(k))
         n_refined = min(k, self.affordable)
         in_time = self._in_time(range(n_refined))
-        found = [self._refined(self.rows, self.inverse_gram, axes[j], [j], _STEPS) for j in in_time]
+        found = [self._refined(every, axes[j], [j], _STEPS) for j in in_time]
         found += self._least_squares(axes[len(found) :])
         if k > 1:
             sizes = [np.abs(contrast.h).sum() for contrast in found]
@@ -124,10 +126,10 @@ class _Balancer:
             found += [self._uncontrolled(j) for j in self._in_time(range(min(k, spare)))]
             for i, j in self._in_time(self._most_alike()[: max(spare - k, 0) // 2]):
                 targets = (axes[i] / sizes[i] + sign * axes[j] / sizes[j] for sign in (1, -1))
-                found += [
-                    self._refined(self.rows, self.inverse_gram, target, [i, j], _CORNER_STEPS) for target in targets
-                ]
-        return self._assembled([one._replace(h=2 * one.h / np.abs(one.h).sum()) for one in found if one.h.any()])
+                found += [self._refined(every, target, [i, j], _CORNER_STEPS) for target in targets]
+        return self._assembled(
+            [_Contrast(rows, 2 * h / np.abs(h).sum(), leverage) for rows, h, leverage in found if h.any()]
+        )
 
     def _in_time(self, items: Iterable[T]) -> Iterator[T]:
         """Those that there is time to work on."""
@@ -135,28 +137,33 @@ class _Balancer:
         reserve = _SECONDS_A_ROW * (n_rows + len(self.columns) * min(n_rows, _WORKING_ROWS))
         return itertools.takewhile(lambda _: not clock.must_hurry(reserve), items)
 
-    def _refined(self, rows: Rows, inverse_gram: Floats, target: Floats, moved: list[int], steps: int) -> _Contrast:
-        """A contrast, which the regressors `moved` are in."""
+    def _refined(self, balanced: list[int], target: Floats, moved: list[int], steps: int) -> _Contrast:
+        """A contrast that meets `target` in the regressors `balanced` and the time effects.
+
+        The regressors `moved` are in the target. All regressors count towards a row's leverage, balanced or not.
+        """
         panel = self.design.panel
         movers = self.design.moves[:, self.columns[moved]].any(axis=1)
         # With few movers, a lower share could be met only by loading units that say nothing.
         n_moving = int(np.count_nonzero(np.bincount(panel.cluster_codes[movers])))
         share = max(self.largest_share, 1 / max(n_moving, 1))
+        tables = [(self.rows, np.arange(len(panel.y)))]
         if self.n_working < panel.n_units:
-            sizes = rows.spreads(inverse_gram @ target)
-            part, positions = rows.of_units(self._working_units(sizes / sizes.max()))
-            h = refined_weights(part, target, share, steps)
-            if _meets(part, h, target):
-                return _Contrast(positions, h, part.moves.in_contrast(h))
-        h = refined_weights(rows, target, share, steps)
-        return _Contrast(np.arange(len(h)), h, rows.moves.in_contrast(h))
+            kept, coefficients = np.r_[balanced, self.k : len(self.gram)].astype(int), np.zeros(len(self.gram))
+            coefficients[kept] = pseudo_inverse(self.gram[np.ix_(kept, kept)]) @ target
+            sizes = self.rows.spreads(coefficients)
+            tables.insert(0, self.rows.of_units(self._working_units(sizes / sizes.max())))
+        for rows, positions in tables:
+            chosen = rows if len(balanced) == self.k else replace(rows, regressors=rows.regressors[:, balanced])
+            h = refined_weights(chosen, rows.moves, target, share, steps)
+            found = _Contrast(positions, h, rows.moves.in_contrast(h))
+            if _meets(chosen, h, target):
+                break
+        return found
 
     def _uncontrolled(self, j: int) -> _Contrast:
         """A regressor's largest moves, with whatever the others do meanwhile. It narrows a set of correlated ones."""
-        alone = replace(self.rows, regressors=self.rows.regressors[:, [j]])
-        kept = np.r_[j, self.k : len(self.gram)]
-        inverse_gram = pseudo_inverse(self.gram[np.ix_(kept, kept)])
-        return self._refined(alone, inverse_gram, np.eye(len(inverse_gram))[0], [j], _CORNER_STEPS)
+        return self._refined([j], np.eye(1 + self.rows.n_time_effects)[0], [j], _CORNER_STEPS)
 
     def _least_squares(self, targets: Floats) -> list[_Contrast]:
         """On some of the units, unless they lack a rare period or level."""
@@ -200,6 +207,10 @@ class _Balancer:
         for normal, (positions, h, _) in zip(normals, found, strict=True):
             moved = self.rows.moved_by(h, positions)
             normal[self.columns] = np.where(np.abs(moved) > _ROUNDING * np.abs(moved).max(), moved, 0.0)
+        # A second contrast in nearly the same direction adds nothing but planes that no solver can tell apart.
+        directions = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        is_new = ~np.tril(np.abs(directions @ directions.T) > math.cos(_LEAST_ANGLE), -1).any(axis=1)
+        found, normals = list(itertools.compress(found, is_new)), normals[is_new]
         isolates = np.full(len(found), -1)
         isolates[: len(self.columns)] = self.columns
         return _stacked(found, len(self.design.y), normals, isolates)

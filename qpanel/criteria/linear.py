@@ -22,7 +22,7 @@ from qpanel.data.prediction import Prediction
 from qpanel.residuals.placement import Placement
 from qpanel.sets.polyhedron import Polyhedron
 
-_MOST_ROUNDS = 100  # of clipping; each takes a fixed share off an outlier, so 1e9 needs some dozens
+_MOST_ROUNDS = 300  # of clipping; each takes a fixed share off the errors, and they may have to fall to a tie
 _BISECTIONS = 14  # for four digits of a slack
 _SETTLED = 1e-3  # a round that takes less than this share off every shortfall is the last
 
@@ -170,7 +170,8 @@ class Inequalities:
         caps = panel.unit_ranges(design.x @ ((low + high) / 2) - self.predicted) + design.moves @ radii[:k]
         caps += np.sort(radii[k:])[-2:].sum()  # two periods make a range
         is_free = design.moves[:, ~bounded[:k]].any(axis=1) | (not bounded[k:].all())
-        return np.where(is_free, np.inf, caps + design.scale.tolerance)
+        # Where most outcomes are equal the caps tend to zero, and so would a bound, without ever reaching it.
+        return np.where(is_free, np.inf, np.where(caps > design.scale.tolerance, caps, 0.0))
 
     def _box(self, rows: Polyhedron) -> tuple[Floats, Floats]:
         """The range of each independent coefficient. The others can be held at zero, as only ranges matter."""

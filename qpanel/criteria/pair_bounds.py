@@ -41,7 +41,7 @@ class PairBounds:
     level: float
     thresholds: Floats  # `sum w k`
     excesses: Floats  # `sum w (change in e - k)+`
-    noises: Floats  # the standard errors of `excesses`
+    noises: Floats  # the standard errors of the bound, times `p`
 
     @classmethod
     def of(cls, panel: Panel, contrasts: Contrasts, errors: Floats, folds: Ints | None, level: float) -> "PairBounds":
@@ -51,7 +51,9 @@ class PairBounds:
             clock.tick()
             pairs, changes, k = found.terms(half_space)
             excess = pairs.weights * np.maximum(changes - k, 0)
-            noises = contrasts.standard_errors(half_space, panel, panel.unit[pairs.end], excess)
+            # A large mover's `k` falls short of its share, which shows what it might have added when none exceeds `k`.
+            terms = excess + least_straddle(0.0, level) * pairs.weights * k
+            noises = contrasts.standard_errors(half_space, panel, panel.unit[pairs.end], terms)
             parts[:, half_space] = k @ pairs.weights, excess.sum(axis=1), noises
         return found
 

@@ -15,7 +15,6 @@ from qpanel._typing import Ints
 from qpanel.data.cells import Cell, Cells, Partition
 from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE, Grouper, Grouping
-from qpanel.data.panel import Panel
 from qpanel.data.prediction import Prediction, Predictor
 from qpanel.data.selection import (
     Group,
@@ -137,19 +136,19 @@ class _Chooser:
 
         Each family of cells has its own allowances, so that traits never widen a set.
         """
-        if paths := self._large_paths():
-            is_sharp = self.purpose.is_sharp_on_paths and self._partition(paths).exact
-            return self._partition(paths if is_sharp else self._allowing_for_noise(paths))
+        paths = self._large_paths()
+        if paths and self.purpose.is_sharp_on_paths and (sharp := self._partition(paths)).exact:
+            return sharp
         if self._is_hand_sized():
             return self._tiny_paths()
         discrete = tuple(trait for trait in self.panel.traits if trait.is_discrete(SMALLEST_SIZE))
         without_traits, with_traits = (
             _Chooser(self.design.with_panel(traits=traits), self.options, self.purpose) for traits in ((), discrete)
         )
-        plain = without_traits._pooled()
+        plain = without_traits._paths_or_pools(without_traits._large_paths() if self.panel.traits else paths)
         if plain is None:
             return self._tiny_paths()
-        split = with_traits._pooled(list(plain.binned)) if discrete else None
+        split = with_traits._paths_or_pools(paths, list(plain.binned)) if discrete else None
         cells, prediction = self._with_predictions(plain.cells, split.cells if split else [])
         exact, unused = plain.exact and not self.panel.traits, count_unused(self.design, cells)
         return replace(plain, cells=cells, exact=exact, unused_units=unused, prediction=prediction)
@@ -184,8 +183,12 @@ class _Chooser:
         )
         return replace(self.exact_paths(), is_tiny=True, notes=(note,))
 
-    def _pooled(self, binned: list[int] | None = None) -> Partition | None:
-        """Large paths, and pairs of periods in pools and bins; `None` if a fit needs cells and there are none."""
+    def _paths_or_pools(self, large_paths: list[Group], binned: list[int] | None = None) -> Partition | None:
+        """Failing `large_paths`, pairs of periods in pools and bins; `None` if a fit needs cells and has none."""
+        if large_paths:  # traits and absorbed regressors must not cost a set that would be sharp without them
+            return self._partition(
+                large_paths if self.purpose.is_sharp_on_paths else self._allowing_for_noise(large_paths)
+            )
         if self.is_quick:
             return self._quick_cells()
         panel = self.panel
@@ -313,7 +316,7 @@ class _Chooser:
 
 def _thinned(design: Design) -> list[Ints]:
     """`rows_by_length`, on evenly spaced periods where all their pairs would not be in step with the rows."""
-    panel: Panel = design.panel
+    panel = design.panel
     longest = int(panel.lengths.max())
     records = int(panel.lengths @ (panel.lengths - 1)) // 2
     share = min(_MOST_PERIODS / longest, math.sqrt(max(_MOST_RECORDS, 2 * len(panel.y)) / records))

@@ -50,7 +50,7 @@ def with_allowances(panel: Panel, groups: list[Group], levels: tuple[float, ...]
     found = []
     for group in groups:
         clusters = panel.effective_clusters(panel.unit[group.rows[:, 0]])
-        found.append(group._replace(allowance=float(critical * math.sqrt((1 - tail) / (tail * clusters)))))
+        found.append(Group(group.kind, group.rows, float(critical * math.sqrt((1 - tail) / (tail * clusters)))))
     return [group for group in found if group.allowance < 1]
 
 

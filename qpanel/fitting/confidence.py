@@ -63,25 +63,26 @@ class Confidence:
     def set_at(self, alpha: float) -> Fit:
         estimate, inference, target = self._fit.record, self._inference, replace(self._target, slack=0.0)
         settings = replace(self._fit.settings, tol=max(self._fit.settings.tol, CONFIDENCE_TOL))
+        near = target.formulation.space.locate(estimate.bracket.space.report(self._fit.reference))
+        relaxation = inference.least_relaxation(alpha, near, settings.as_one_step())
         facts = replace(
             facts_of(self._request, self._target, settings),
             kind="outer",
             alpha=alpha,
             slack=0.0,
+            relaxation=relaxation,
             criterion=" & ".join(kind.capitalize() for kind in inference.inequalities) or estimate.facts.criterion,
             notes=notes.describe_fit(self._target),
         )
-        near = target.formulation.space.locate(estimate.bracket.space.report(self._fit.reference))
-        relaxation = inference.least_relaxation(alpha, near, settings.as_one_step())
         found = search_fit(self._request, target, settings, inference.confidence_problem(alpha, relaxation), facts)
-        if relaxation and not estimate.bracket.outer:
+        if relaxation:
             warn(f"{BAD_FIT} See specification_test().")
         if estimate.bracket.outer and not found.record.bracket.outer:
             warn(
                 f"The inequalities behind the {facts.level} set exclude every value, so the data reject the model. The "
                 "interval is only the estimate, which rests on less. See specification_test()."
             )
-        added = interval_notes.describe(inference, found.record, relaxation, reaches_further(estimate, found.record))
+        added = interval_notes.describe(inference, found.record, reaches_further(estimate, found.record))
         facts = replace(found.record.facts, notes=found.record.facts.notes + added)
         return replace(found, record=widened(replace(found.record, facts=facts), estimate))
 

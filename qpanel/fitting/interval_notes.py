@@ -14,13 +14,13 @@ from qpanel.wording import count, listed
 _UNUSED = "gains little or nothing from max_correlation for "
 
 
-def describe(inference: Inference, confidence: Record, relaxation: float, is_widened: Bools) -> list[str]:
+def describe(inference: Inference, confidence: Record, is_widened: Bools) -> list[str]:
     """Why some intervals are infinite or were widened, and last what the set rests on."""
     level, space = confidence.facts.level, confidence.bracket.space
     notes = _left_open(inference, confidence) + _bound_unused(inference, confidence)
     if inference.is_thinned:
         notes.append(f"The {level} set leaves out some cells, to keep to time_limit. A higher limit may narrow it.")
-    if relaxation:
+    if relaxation := confidence.facts.relaxation:
         notes.append(
             f"The {level} set allows for noise only after relaxing the sample's inequalities, which conflict, by the "
             f"least that gives them a solution: {math.ceil(100 * relaxation)}% of that allowance."

@@ -38,7 +38,9 @@ class Student:
         """A point is near one side of a contrast at most, so `rows` leave half of their `alpha` to these."""
         if not self._straddle:
             return self.inequalities.pair_rows(0.0)
-        critical = np.tile(self.critical_values(alpha, self._straddle), 2)
+        # Their rare event is skewed, and so is held to that half by its own law and not only by Student's.
+        skewed = few_clusters.binomial_value(self.effective_clusters, self._straddle, alpha / 2)
+        critical = np.tile(np.maximum(self.critical_values(alpha, self._straddle), skewed), 2)
         critical[np.isfinite(critical)] *= times
         return self.inequalities.pair_rows(0.0, critical)
 

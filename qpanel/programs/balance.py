@@ -145,25 +145,25 @@ def corrected_weights(rows: Rows, freedom: Floats, inverse_gram: Floats, target:
     return h + least_squares_weights(rows, freedom, inverse_gram, target - rows.moved_by(h))
 
 
-def refined_weights(rows: Rows, target: Floats, largest_share: float, steps: int) -> Floats:
+def refined_weights(rows: Rows, moves: Moves, target: Floats, largest_share: float, steps: int) -> Floats:
     """Balanced weights on the largest moves, of which no cluster takes much more than `largest_share`.
 
     Sampling weights may depend on outcomes, so they multiply the weights and play no other part in a unit's own.
     """
     sampling = rows.row_weights
     cluster_weights = np.bincount(rows.cluster, rows.weights / rows.weights.mean()) / np.bincount(rows.cluster)
-    freedom, damping = rows.moves.in_table**-2, np.ones(len(cluster_weights))
+    freedom, damping = moves.in_table**-2, np.ones(len(cluster_weights))
     for _ in range(steps - 1):
         h = least_squares_weights(rows, sampling * freedom, pseudo_inverse(rows.gram(sampling * freedom)), target)
         sizes = np.abs(h) / sampling
         if not sizes.any():
             break
-        leverage = rows.moves.in_contrast(sizes)
+        leverage = moves.in_contrast(sizes)
         leverage = leverage * sizes.sum() / (leverage @ sizes)
         plain, totals = (np.bincount(rows.cluster, rows.by_unit(part)) for part in (sizes, sizes * leverage))
         damping = np.maximum(damping**0.5 * np.maximum(plain, totals) / (largest_share * sizes.sum()), 1.0)
         noise = NOISE_COST * totals / np.sqrt(cluster_weights @ totals**2)
-        cost = damping[rows.cluster][rows.unit] * (rows.moves.in_table + leverage * noise[rows.cluster][rows.unit])
+        cost = damping[rows.cluster][rows.unit] * (moves.in_table + leverage * noise[rows.cluster][rows.unit])
         freedom = sizes / cost
-        freedom = np.maximum(freedom / freedom.max(), _LEAST_FREEDOM / rows.moves.in_table**2)
+        freedom = np.maximum(freedom / freedom.max(), _LEAST_FREEDOM / moves.in_table**2)
     return corrected_weights(rows, sampling * freedom, pseudo_inverse(rows.gram(sampling * freedom)), target)

@@ -40,7 +40,7 @@ def _check_record(record: Any, where: str) -> int:
     facts: dict[str, Rule] = {
         **dict.fromkeys(("outcome", "criterion", "solver", "region", "cluster"), _text),
         **dict.fromkeys(("nobs", "n_units", "n_periods", "min_size"), _whole),
-        **dict.fromkeys(("slack", "tol", "max_correlation"), _finite),
+        **dict.fromkeys(("slack", "tol", "max_correlation", "relaxation"), _finite),
         "quantiles": _some(_finite),
         "kind": _among(("sharp", "outer")),
         "law": _among(("population", "empirical")),

@@ -25,7 +25,7 @@ from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
 
 FORMAT = "qpanel-result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LARGEST_PRUNED = 20_000  # entries of a piece; one of this size takes about half a second
 
 
@@ -98,6 +98,8 @@ def read(path: Path) -> Saved:
             raise ValueError("its contents do not match its version and checksum")
         if version == 1:
             _migrate_from_version_1(body)
+        if version <= 2:
+            _migrate_from_version_2(body)
         check_body(body)
         return Saved(
             _record_from_json(body["set"]),
@@ -120,6 +122,13 @@ def _migrate_from_version_1(body: dict[str, Any]) -> None:
             record["overlaps"] = False
             if isinstance(record.get("space"), dict):
                 record["space"]["divisors"] = record["space"].pop("gauges", None)
+
+
+def _migrate_from_version_2(body: dict[str, Any]) -> None:
+    """Version 3 adds `relaxation`."""
+    for record in (body["set"], body["confidence"]):
+        if isinstance(record, dict) and isinstance(record.get("facts"), dict):
+            record["facts"].update(relaxation=0.0)
 
 
 def _checksum(body: dict[str, Any]) -> str:

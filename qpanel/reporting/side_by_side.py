@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from qpanel import arguments
-from qpanel.records import EMPTY_SETS, Record, Row
+from qpanel.records import Record, Row
 from qpanel.reporting import latex, plots
 from qpanel.reporting.estimates import Estimate
 from qpanel.reporting.layout import html_block, interval, number, scale_of
-from qpanel.reporting.summary import describe_assumption, fits_badly, reader_notes
+from qpanel.reporting.summary import badly_fitting, describe_assumption, reader_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,8 +139,7 @@ class Comparison:
             sentences.append(f"Parentheses hold {self._level} confidence intervals.")
         if any(column.confidence for column in self._sets):
             sentences.append("Those for bounds cover each point of the identified set, jointly within a column.")
-        if any(fits_badly(column.record, column.confidence) for column in self._sets):
-            sentences.append(EMPTY_SETS)
+        sentences += badly_fitting([(column.label, column.confidence or column.record) for column in self._sets])
         if self._sets and any(estimate.points for estimate in self._estimates):
             sentences.append("Point estimates keep their own intervals and clustering.")
         if any(record.facts.max_correlation < 1 for record in records):

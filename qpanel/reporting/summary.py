@@ -41,7 +41,7 @@ def summarise(record: Record, confidence: Record | None, conflict: Conflict | No
     facts, space = record.facts, record.bracket.space
     shown = list(range(space.dimension)) if time_effects else space.main
     notes = _emptiness(conflict, confidence) if conflict else []
-    notes += [BAD_FIT] if fits_badly(record, confidence) else _findings(confidence or record, shown)
+    notes += [BAD_FIT] if (confidence or record).facts.relaxation else _findings(confidence or record, shown)
     notes += _on_the_ends(record, shown)
     of_interval = []
     if confidence:
@@ -66,9 +66,11 @@ def summarise(record: Record, confidence: Record | None, conflict: Conflict | No
     )
 
 
-def fits_badly(record: Record, confidence: Record | None) -> bool:
-    """Whether only the allowance for noise leaves a point."""
-    return not record.bracket.outer and confidence is not None and bool(confidence.bracket.outer)
+def badly_fitting(labelled: list[tuple[str, Record | None]]) -> list[str]:
+    """A sentence on those of several confidence sets whose inequalities had to be relaxed, if there are any."""
+    labels = [label for label, confidence in labelled if confidence and confidence.facts.relaxation]
+    sentence = f"The model fits badly in {listed(labels, 8)}: an interval is built around the values that fit best."
+    return [sentence] if labels else []
 
 
 def describe_assumption(record: Record) -> str:
@@ -102,7 +104,7 @@ def _findings(record: Record, shown: list[int]) -> list[str]:
         return []
     subject = f"At {facts.level}, the data rule" if facts.alpha else "The set rules"
     if facts.alpha is None and facts.law != "population":
-        subject = "This sample's set, which allows for no noise, rules"
+        subject = "This sample's set, which is no confidence set, rules"
     if len(slopes) == 1:
         name, (lower, upper) = space.names[slopes[0]], record.ends.iloc[slopes[0], :2]
         scale = scale_of([lower, upper])
@@ -178,7 +180,7 @@ def _footnote(record: Record, confidence: Record | None, *, has_time_effects: bo
         sentences.append(f"The {level} intervals jointly cover each point of the identified set{clustered}.")
         if confidence.facts.is_cut_short:
             sentences.append("* Computed conservatively.")
-    if fits_badly(record, confidence):
+    if (confidence or record).facts.relaxation:
         sentences.append(BAD_FIT)
     return " ".join(sentences)
 

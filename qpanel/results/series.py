@@ -8,11 +8,11 @@ import pandas as pd
 
 from qpanel import arguments
 from qpanel.errors import InputError
-from qpanel.records import EMPTY_SETS, Record, Row
+from qpanel.records import Record, Row
 from qpanel.reporting import bands, plots
 from qpanel.reporting.estimates import read_estimates
 from qpanel.reporting.layout import Summary
-from qpanel.reporting.summary import bounds_table, fits_badly
+from qpanel.reporting.summary import badly_fitting, bounds_table
 from qpanel.results.result import SetResult, follow_ups_of
 
 if TYPE_CHECKING:
@@ -142,8 +142,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         notes = []
         if rows[0][1].facts.law != "population":
             notes.append("Lower and upper describe this sample, and are not a confidence interval.")
-        if any(fits_badly(found, interval) for _, found, _, interval in rows):
-            notes.append(EMPTY_SETS)
+        notes += badly_fitting([(f"[{label}]", interval) for label, _, _, interval in rows])
         if any(confidence.facts.is_cut_short for *_, confidence in rows if confidence):
             notes.append("* The interval's search was cut short. It is valid, but may be wider than it need be.")
         if any(interval and _is_infinite(interval, j) and not _is_infinite(found, j) for _, found, j, interval in rows):

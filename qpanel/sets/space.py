@@ -12,7 +12,6 @@ import pandas as pd
 from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError, brief, suggest
 from qpanel.sets.objective import NO_DIVISOR, Objective
-from qpanel.ties import BASE_TOLERANCE, MARGIN
 
 Coefficients: TypeAlias = float | Sequence[float] | Floats | Mapping[str, float] | pd.Series
 
@@ -161,8 +160,8 @@ class Space:
 
 
 def in_units(value: float, unit: float) -> float:
-    """A standard value in the user's units, without the rounding error that would hide a decimal or a zero."""
-    scaled = 0.0 if abs(value) <= MARGIN * BASE_TOLERANCE else float(value * unit)
+    """A standard value in the user's units, without the rounding error that would hide a decimal."""
+    scaled = float(value * unit)
     if not math.isfinite(scaled):
         return scaled
     return round(scaled, 12 - math.ceil(math.log10(max(unit, abs(scaled))))) + 0.0
