@@ -1,6 +1,7 @@
-"""The time limit and the progress bar of one call by the user, however many steps it takes.
+"""The deadline and the progress bar of one call by the user, and the count of work.
 
-Time decides only when to give up. Every other choice goes by a count of work, so results repeat unless time runs out.
+The deadline only stops searches. Every other choice goes by the table or by the count of work, so a result that did not
+reach the deadline does not depend on the speed of the machine.
 """
 
 import contextlib
@@ -13,20 +14,17 @@ from typing import Any
 
 from qpanel.errors import ignoring
 
-GRACE = 0.5  # seconds past the limit for work without which nothing could be reported
-_LEAST_RESERVE = 0.05  # seconds; so small a set-up is always done whole, and its result repeats
 _BAR_DELAY = 2  # seconds; quicker work shows no bar unasked
 
 
 class OutOfTime(Exception):
-    """Ends a step that can be given up whole. It never reaches the user."""
+    """Ends a search. It never reaches the user."""
 
 
 class _State(threading.local):
     def __init__(self) -> None:
-        self.started, self.deadline, self.work = 0.0, math.inf, 0.0
-        self.is_running = self.can_abandon = False
-        self.n_shortcuts = 0
+        self.started: float | None = None  # `None` between calls
+        self.deadline, self.is_searching, self.work = math.inf, False, 0
         self.bar: Any = None
 
 
@@ -35,75 +33,61 @@ _state = _State()
 
 @contextlib.contextmanager
 def running(seconds: float, progress: bool | str) -> Iterator[None]:
-    """Start the clock. Within other work, the sooner deadline holds and the bar is shared."""
-    outer_deadline, is_outermost = _state.deadline, not _state.is_running
-    _state.deadline = min(outer_deadline, time.time() + seconds)
+    """Around one call. Within other work, the sooner deadline holds and the bar is shared."""
+    now, outer_deadline, is_outermost = _now(), _state.deadline, _state.started is None
+    _state.deadline = min(outer_deadline, now + seconds)
     if is_outermost:
-        _state.started, _state.is_running, _state.bar = time.time(), True, _progress_bar(seconds, progress)
+        _state.started, _state.bar = now, _progress_bar(seconds, progress)
     try:
         yield
     finally:
         _state.deadline = outer_deadline
         if is_outermost:
-            bar, _state.is_running, _state.bar = _state.bar, False, None
+            bar, _state.started, _state.bar = _state.bar, None, None
             if bar is not None:
                 bar.close()
 
 
-def deadline() -> float:
-    return _state.deadline
-
-
-def is_up(grace: float = 0.0) -> bool:
-    """Whether time has run out. Asking also moves the bar."""
-    tick()
-    return time.time() >= _state.deadline + grace
-
-
-def must_hurry(reserve: float) -> bool:
-    """Whether to leave out set-up that would only narrow the set, since `reserve` seconds of it cannot be left out.
-
-    A yes is counted in `shortcuts`, so the caller must then take one.
-    """
-    is_late = reserve > _LEAST_RESERVE and is_up(GRACE - reserve)
-    _state.n_shortcuts += is_late
-    return is_late
-
-
-def shortcuts() -> int:
-    """How often this thread has had to hurry."""
-    return _state.n_shortcuts
-
-
 @contextlib.contextmanager
-def abandonable() -> Iterator[None]:
-    """Around a step that may end in `OutOfTime` at any `checkpoint`."""
-    outer, _state.can_abandon = _state.can_abandon, True
+def searching() -> Iterator[None]:
+    """Around work that may end in `OutOfTime` at any `checkpoint`."""
+    outer, _state.is_searching = _state.is_searching, True
     try:
         yield
     finally:
-        _state.can_abandon = outer
+        _state.is_searching = outer
+
+
+def is_up() -> bool:
+    return _now() >= _state.deadline
+
+
+def seconds_left() -> float:
+    """Those that a solver may take. Outside a search it has as long as it needs."""
+    return max(_state.deadline - _now(), 0.0) if _state.is_searching else math.inf
 
 
 def checkpoint() -> None:
-    """For long loops that some callers can give up, and others cannot."""
-    tick()
-    if _state.can_abandon and is_up():
+    """End a search whose time is up. In set-up it only moves the bar."""
+    if is_up() and _state.is_searching:
         raise OutOfTime
 
 
-def tick() -> None:
-    if _state.bar is not None:
-        _state.bar.update(min(time.time() - _state.started, _state.bar.total or math.inf) - _state.bar.n)
-
-
-def work() -> float:
-    """All that this thread has done, in the seconds that it would take on the benchmark machine."""
+def work() -> int:
+    """The nonzeros of all that this thread has solved. A residual that is sorted or scored counts as one."""
     return _state.work
 
 
-def add_work(seconds: float) -> None:
-    _state.work += seconds
+def add_work(nonzeros: int) -> None:
+    _state.work += nonzeros
+
+
+def _now() -> float:
+    """The only reading of the clock. It moves the bar too."""
+    now, bar = time.monotonic(), _state.bar
+    if bar is not None and _state.started is not None:
+        bar.update(min(now - _state.started, bar.total or math.inf) - bar.n)
+    return now
 
 
 def _progress_bar(seconds: float, progress: bool | str) -> Any:

@@ -225,7 +225,6 @@ class PanelQuantileModel:
             max_correlation=max_correlation,
         )
         with settings.running():
-            request = request.within(settings.seconds)
             target = request.target()
             fit = run_fit(request, target, replace(settings, focus=_columns_of(focus, target.formulation.space)))
         return SetResult(FollowUps(fit.record, fit))

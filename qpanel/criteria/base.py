@@ -126,6 +126,10 @@ class JointCriterion(Criterion):
         return [self.conditions(stack) for stack in formulation.stacks]
 
 
+class WithoutCells(Criterion):
+    """A criterion that reads the whole table, and gives its half-spaces before any search."""
+
+
 class Screening(JointCriterion):
     """A cheap outer bound. The paper gives it no criterion function, so its value is minus its misfit."""
 

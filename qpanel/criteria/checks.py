@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
@@ -23,7 +22,6 @@ from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.ties import anchor_spans, raised
 
 _OPTIMAL_PROOF_ENTRIES = 100_000
-SECONDS_A_RESIDUAL = 1e-6  # to rank it and merge its unit, for the count of work
 _SMALL_CELL = 80  # residuals; up to here the simplex method solves the whole table in a few milliseconds
 
 
@@ -119,7 +117,6 @@ class Effort:
     """What a decision is for, and what it may cost."""
 
     slack: float = 0.0
-    deadline: float = math.inf
     budget: int = field(default_factory=limits.largest_program)
     wanted: bool | None = None  # the only answer that is of use, if there is one
     for_region: bool = False  # the point itself is decided, or will be by the user's solver
@@ -188,7 +185,7 @@ class CouplingCheck(Check):
     """Some table of units by effects makes each effect a quantile of every coordinate (Section 6.1)."""
 
     compares_residuals: ClassVar[bool] = True
-    _seen: dict[bytes, tuple[Verdict, float]] = field(default_factory=dict, repr=False)
+    _seen: dict[bytes, tuple[Verdict, int]] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_seen": {}}
@@ -197,7 +194,7 @@ class CouplingCheck(Check):
         return anchor_spans(*window.ends, self.stack.scale.tolerance)
 
     def coupling(self, window: Window) -> tuple[Coupling, Floats]:
-        clock.add_work(SECONDS_A_RESIDUAL * self.stack.y.size)
+        clock.add_work(self.stack.y.size)
         first, last, anchors = self.ranks(window)
         return Coupling(first, last, len(anchors), self.stack.weights, self.stack.levels, self.stack.straddle), anchors
 
@@ -215,7 +212,7 @@ class CouplingCheck(Check):
                 return Verdict(least=1.0)
             if len(kept) < len(anchors):
                 coupling = coupling.keeping(kept)
-        decide = partial(coupling.decide, effort.slack, self.solver, effort.deadline, effort.budget, effort.wanted)
+        decide = partial(coupling.decide, effort.slack, self.solver, effort.budget, effort.wanted)
         if self.compares_residuals and not self.boxed:  # its regions leave no ordering to be met twice
             return decide()
         key = hashlib.blake2b(np.stack([coupling.first, coupling.last]).tobytes(), digest_size=16).digest()
@@ -315,7 +312,7 @@ def _small_delta(
 def coupling_proof(stack: Stack, law: Law, coupling: Coupling, anchors: Floats, fits: bool, solver: str) -> Proof:
     if not fits and coupling.first.size <= 3000 and coupling.entries <= _OPTIMAL_PROOF_ENTRIES:
         return Proof(stack, law, Steps(anchors, law.tolerance), multipliers=coupling.delta(solver)[1])
-    verdict = coupling.decide(0.0, solver, math.inf, limits.largest_program())
+    verdict = coupling.decide(0.0, solver, limits.largest_program())
     if fits and verdict.fits(0.0) and verdict.table is not None:
         units, positions, mass = verdict.table
         return Proof(stack, law, None, table=(units, anchors[positions.astype(int)], mass))

@@ -5,14 +5,12 @@ They depend on the regressors and on who is observed when, and never on an outco
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qpanel import clock
 from qpanel._typing import Floats, Ints
 from qpanel.data.design import Design
 from qpanel.data.grouping import refuse_many_pairs
@@ -29,9 +27,6 @@ _WORK = 1.5e10  # multiplications spent on refining contrasts; those past it kee
 _MOST_PAIRS = 10  # of regressors whose sum and difference get a contrast: all pairs of five
 _LEAST_ANGLE = 1e-5  # in radians; well above what the rows of least weight turn a contrast by
 _ROUNDING = 1e-10  # of a contrast's largest move
-_SECONDS_A_ROW = 3e-7  # of the table or of a contrast, for the work that must follow the refining
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,25 +112,18 @@ class _Balancer:
         axes, k = np.eye(len(self.columns)), self.k
         every = list(range(k))
         n_refined = min(k, self.affordable)
-        in_time = self._in_time(range(n_refined))
-        found = [self._refined(every, axes[j], [j], _STEPS) for j in in_time]
+        found = [self._refined(every, axes[j], [j], _STEPS) for j in range(n_refined)]
         found += self._least_squares(axes[len(found) :])
         if k > 1:
             sizes = [np.abs(contrast.h).sum() for contrast in found]
             spare = self.affordable - n_refined
-            found += [self._uncontrolled(j) for j in self._in_time(range(min(k, spare)))]
-            for i, j in self._in_time(self._most_alike()[: max(spare - k, 0) // 2]):
+            found += [self._uncontrolled(j) for j in range(min(k, spare))]
+            for i, j in self._most_alike()[: max(spare - k, 0) // 2]:
                 targets = (axes[i] / sizes[i] + sign * axes[j] / sizes[j] for sign in (1, -1))
                 found += [self._refined(every, target, [i, j], _CORNER_STEPS) for target in targets]
         return self._assembled(
             [_Contrast(rows, 2 * h / np.abs(h).sum(), leverage) for rows, h, leverage in found if h.any()]
         )
-
-    def _in_time(self, items: Iterable[T]) -> Iterator[T]:
-        """Those that there is time to work on."""
-        n_rows = len(self.design.y)
-        reserve = _SECONDS_A_ROW * (n_rows + len(self.columns) * min(n_rows, _WORKING_ROWS))
-        return itertools.takewhile(lambda _: not clock.must_hurry(reserve), items)
 
     def _refined(self, balanced: list[int], target: Floats, moved: list[int], steps: int) -> _Contrast:
         """A contrast that meets `target` in the regressors `balanced` and the time effects.

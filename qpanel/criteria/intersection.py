@@ -8,9 +8,8 @@ from numbers import Real
 import numpy as np
 
 from qpanel._typing import Floats
-from qpanel.criteria.base import Conditions, Criterion, JointCriterion
+from qpanel.criteria.base import Conditions, Criterion, JointCriterion, WithoutCells
 from qpanel.criteria.checks import Check
-from qpanel.criteria.shortfall import Shortfall
 from qpanel.errors import InputError
 from qpanel.programs.closed_form import Pay
 from qpanel.residuals.formulation import Formulation
@@ -37,12 +36,8 @@ class Intersection:
         return cls(tuple(member for position, member in enumerate(found) if member not in found[:position]))
 
     @property
-    def shortfalls(self) -> list[Shortfall]:
-        return [member for member in self.members if isinstance(member, Shortfall)]
-
-    @property
     def on_cells(self) -> list[Criterion]:
-        return [member for member in self.members if not isinstance(member, Shortfall)]
+        return [member for member in self.members if not isinstance(member, WithoutCells)]
 
     @property
     def centrings(self) -> list[bool]:

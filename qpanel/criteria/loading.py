@@ -77,4 +77,5 @@ def stacking_and_tests(criteria: Criteria | None, q: float | Sequence[float]) ->
         )
     bases = [base for loading in loadings for base in Intersection.of(loading.base, "base").members]
     joined = LoadingDual(bases, loadings[0].intercept, loadings[0].order_reduction)
-    return Loadings.at(q, joined.intercept, joined.order_reduction), Intersection.of(joined.base, "base")
+    tests = Intersection.of(joined.base, "base")
+    return Loadings.at(q, joined.intercept, joined.order_reduction), None if tests.members == (FiniteDual(),) else tests

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpanel import clock
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.contrasts import Contrasts
 from qpanel.data.panel import Panel
@@ -48,7 +47,6 @@ class PairBounds:
         parts = np.zeros((3, 2 * len(contrasts.isolates), len(CORRELATIONS)))
         found = cls(panel, contrasts, errors, folds, level, *parts)
         for half_space in range(parts.shape[1]):
-            clock.tick()
             pairs, changes, k = found.terms(half_space)
             excess = pairs.weights * np.maximum(changes - k, 0)
             # A large mover's `k` falls short of its share, which shows what it might have added when none exceeds `k`.

@@ -6,21 +6,20 @@ from numbers import Integral
 import numpy as np
 
 from qpanel._typing import Floats, Ints
-from qpanel.criteria.base import Criterion
+from qpanel.criteria.base import WithoutCells
 from qpanel.criteria.contrasts import path_contrasts, regression_contrasts
 from qpanel.criteria.linear import Inequalities
 from qpanel.criteria.pair_bounds import PairBounds
 from qpanel.data.cells import Partition
 from qpanel.data.design import Design
-from qpanel.data.grouping import Grouper
+from qpanel.data.grouping import path_rows
 from qpanel.data.prediction import Learner, Predictor
-from qpanel.data.selection import select
 from qpanel.errors import InputError
 from qpanel.residuals.stack import Residuals
 
 
 @dataclass(frozen=True)
-class Shortfall(Criterion):
+class Shortfall(WithoutCells):
     """An outer set that is one polyhedron in any number of coefficients, with no cells and no search.
 
     A `q`-quantile of `y` lies between `c - E(c - y)+ / q` and `c + E(y - c)+ / (1 - q)`, for every `c`. Weights that
@@ -73,14 +72,13 @@ class Shortfall(Criterion):
         """
         panel, found, folds = design.panel, [], None
         if panel.population:
-            paths = [path.rows for path in select(Grouper(design, np.arange(panel.n_regressors), 1).paths(), 1)]
+            paths = path_rows(design)
             quantiles = _own_quantiles(design, paths, level)
             found.append(Inequalities(design, level, path_contrasts(design, paths), quantiles, None))
         else:
             predictor = partition.predictor
             if predictor is None or not self._made(predictor, level):
                 predictor = self.predictor(design, level)
-            # These come first, since the contrasts can make do with whatever time is left.
             predictions = dict.fromkeys([predictor.from_everything, predictor.from_levels])
             contrasts, folds = regression_contrasts(design, level, predictor.unit_ranks), predictor.fold_of_unit
             for prediction in predictions:

@@ -176,7 +176,7 @@ class _HatCheck(Check):
             )
             if exact.fits(effort.slack):
                 return Verdict(most=exact.most)
-        return sieve_misfit(self.law(window)[0], self.basis, self.solver, effort.deadline)
+        return sieve_misfit(self.law(window)[0], self.basis, self.solver)
 
     def region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron:
         slopes, reach = self.stack.slopes, window.reach

@@ -17,7 +17,6 @@ _STEP_EDGES = np.r_[0, np.geomspace(0.002, 0.3, 18)]  # as moves of a residual, 
 _NEAR_STEPS = 11  # the first line serves these, so that poor far steps do not spoil it
 _BISECTIONS = 11  # of a shift, to a thousandth of the range
 _KEPT_ROOM = 0.85  # of the room at the point itself; giving up a little there lets the lines lie much flatter
-_SECONDS_A_SCORE = 5e-8  # of one unit at one knot, for the count of work
 
 
 def excluded_region(window: Window, size: int, basis: Hats, multipliers: Floats, slack: float) -> Polyhedron | None:
@@ -78,7 +77,7 @@ def _rooms(
         low, high = np.where(is_lower, 0.0, positions[0]), np.where(is_higher, 1.0, positions[1])
         tolerance = stack.scale.tolerance / span.min()
         scores = Law(low, high, np.ones(len(low)), stack.levels, tolerance).best_scores(basis, multipliers)
-        clock.add_work(_SECONDS_A_SCORE * len(low) * len(basis.knots))
+        clock.add_work(len(low))
         return 1 - np.maximum(1 + scores, 0).reshape(-1, size) @ stack.weights[:size] > slack + LP_TOLERANCE
 
     span = float(np.ptp(window.extremes[0]))

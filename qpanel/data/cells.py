@@ -89,6 +89,7 @@ class Partition:
     predetermined: bool = False
     is_tiny: bool = False  # too few units for any rule, so exact paths were used
     notes: tuple[str, ...] = ()
+    warning: str = ""  # a note that the user must hear even without reading the summary
     prediction: Prediction | None = None  # the fullest that a cell uses
     predictor: Predictor | None = None  # its maker, so that `Shortfall` need not fit again
 

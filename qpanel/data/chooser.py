@@ -15,6 +15,7 @@ from qpanel._typing import Ints
 from qpanel.data.cells import Cell, Cells, Partition
 from qpanel.data.design import Design
 from qpanel.data.grouping import SMALLEST_SIZE, Grouper, Grouping
+from qpanel.data.panel import Panel
 from qpanel.data.prediction import Prediction, Predictor
 from qpanel.data.selection import (
     Group,
@@ -35,12 +36,12 @@ from qpanel.errors import InputError, suggest
 _SMALLEST_GROUP = 5  # of a cell with an allowance; a smaller one could hardly exceed it
 _FEWEST_UNITS = 10  # that share no path; fewer are too few for the folds of the predicted effect
 _MOST_HAND_SIZED_ROWS = 100  # a longer table is data, however few its units
+_MOST_PERIODS, _MOST_RECORDS = 60, 10_000_000  # of one unit, and pairs of all; either takes about a minute to set up
 
 # Beside `Shortfall`, only so many cells are worth their time. Leaving a cell out is always valid.
-_MOST_PERIODS = 25  # of one unit; their pairs grow with the square
+_MOST_QUICK_PERIODS, _MOST_QUICK_RECORDS = 25, 1_000_000
 _MOST_CELLS = 600  # pairs of periods over all cells of one kind; each takes about 4 ms in an interval
-_MOST_RECORDS = 1_000_000  # units' pairs of periods; or two a row, if that is more
-_MOST_POOLED_RECORDS = 200_000  # of those, the ones kept in cells; an interval takes about 2 s on so many
+_MOST_POOLED_RECORDS = 200_000  # the units' pairs that are kept in cells; an interval takes about 2 s on so many
 _MOST_BINS, _MOST_BINNED_RECORDS = 72, 20_000  # a search sorts each bin's units some dozens of times
 _TEST_BIN_DEPTH = 3  # eighths are narrow enough to show a bend, and large enough to have power
 
@@ -93,9 +94,11 @@ class _Chooser:
         self.fixed_size = options.min_size or (1 if self.panel.population else None)
         self.is_quick = purpose.has_shortfall and not options.asks_for_bins
         self.predictor = purpose.predictor if options.wants_prediction else None
+        self.n_periods = _periods_that_fit(self.panel, _MOST_PERIODS, _MOST_RECORDS)
+        self.blocks = self.panel.rows_on_some_periods(self.n_periods)
 
     def exact_paths(self) -> Partition:
-        grouper = Grouper(self.design, self.regressors, 1)
+        grouper = self._grouper(self.regressors, 1)
         groupings = [grouper.histories()] if self.predetermined else grouper.paths()
         return self._partition(select(groupings, 1))
 
@@ -107,7 +110,7 @@ class _Chooser:
             )
         codes, labels = source.groups(self.options.by, "Cells(by=...)")
         size = self.fixed_size or 1
-        selection = select(Grouper(self.design, self.columns, size).own(codes), size)
+        selection = select(self._grouper(self.columns, size).own(codes), size)
         if not selection:
             raise InputError(f"None of your cells holds min_size={size} units. Lower it or merge cells.")
         partition = self._partition(selection)
@@ -120,7 +123,7 @@ class _Chooser:
 
     def of_one_size(self) -> Partition:
         """Cells of at least `min_size`; for a law, of any size."""
-        grouper = Grouper(self.design, self.columns, self.fixed_size or 1)
+        grouper = self._grouper(self.columns, self.fixed_size or 1)
         choice = self._best_choice(grouper)
         if not choice.selection:
             raise InputError(
@@ -156,7 +159,7 @@ class _Chooser:
     def _large_paths(self) -> list[Group]:
         """The exact paths, if they hold every unit and each has the safe size."""
         panel = self.panel
-        paths = [] if self.predetermined else select(Grouper(self.design, self.columns, SMALLEST_SIZE).paths(), 1)
+        paths = [] if self.predetermined else select(self._grouper(self.columns, SMALLEST_SIZE).paths(), 1)
         if sum(len(path.rows) for path in paths) < panel.n_units:
             return []
         if self.is_quick and panel.lengths.max() > 2 and count_pairs(paths) > _MOST_CELLS:
@@ -169,7 +172,7 @@ class _Chooser:
         panel = self.panel
         if panel.n_units >= SMALLEST_SIZE or len(panel.y) > _MOST_HAND_SIZED_ROWS:
             return False
-        return panel.n_units < _FEWEST_UNITS or bool(select(Grouper(self.design, self.columns, 2).paths(), 2))
+        return panel.n_units < _FEWEST_UNITS or bool(select(self._grouper(self.columns, 2).paths(), 2))
 
     def _tiny_paths(self) -> Partition:
         remedy = "If the rows are a law, pass population=True."
@@ -181,7 +184,7 @@ class _Chooser:
             f"No group of units reaches {SMALLEST_SIZE}, so the cells are the exact paths. With cells so small the "
             f"set is often empty or misses the true slope. {remedy}"
         )
-        return replace(self.exact_paths(), is_tiny=True, notes=(note,))
+        return replace(self.exact_paths(), is_tiny=True, warning=note)
 
     def _paths_or_pools(self, large_paths: list[Group], binned: list[int] | None = None) -> Partition | None:
         """Failing `large_paths`, pairs of periods in pools and bins; `None` if a fit needs cells and has none."""
@@ -195,14 +198,14 @@ class _Chooser:
         notes: tuple[str, ...] = ()
         takes_small_groups = self.purpose.allows_noise and len(self.levels) == 1
         if binned is None:
-            choice = self._best_choice(Grouper(self.design, self.columns, SMALLEST_SIZE, panel.counts_as_fewer))
+            choice = self._best_choice(self._grouper(self.columns, SMALLEST_SIZE, panel.counts_as_fewer))
             if not choice.selection and panel.counts_as_fewer:  # plain counts are the last resort
-                choice = self._best_choice(Grouper(self.design, self.columns, SMALLEST_SIZE))
+                choice = self._best_choice(self._grouper(self.columns, SMALLEST_SIZE))
             selection, binned, _, notes = choice
         else:
             selection = []
         if takes_small_groups or not selection:
-            groupings = self._groupings(self._grouper(), binned)
+            groupings = self._groupings(self._small_grouper(self.blocks), binned)
             size = least_size(groupings, self.levels)
             regrouped = select(groupings, size) + (small_groups(groupings, size) if takes_small_groups else [])
             selection = regrouped or selection
@@ -213,7 +216,8 @@ class _Chooser:
 
     def _quick_cells(self) -> Partition:
         """Cells with one change in the regressors, which need no search over bins."""
-        design, grouper = self.design, self._grouper(_thinned(self.design))
+        n_periods = _periods_that_fit(self.panel, _MOST_QUICK_PERIODS, _MOST_QUICK_RECORDS)
+        design, grouper = self.design, self._small_grouper(self.panel.rows_on_some_periods(n_periods))
         groupings = [*_largest_paths(grouper.paths()), grouper.changes([], 0)]
         if len(self.levels) > 1:  # only equal levels of the regressors tie the quantiles together
             groupings.insert(-1, grouper.levels([], 0))
@@ -249,14 +253,21 @@ class _Chooser:
         return with_allowances(self.panel, groups, self.levels) if self.purpose.allows_noise else groups
 
     def _partition(self, selection: list[Group], binned: list[int] | None = None) -> Partition:
-        return as_partition(self.design, selection, self.columns, binned or [], self.predetermined)
-
-    def _grouper(self, blocks: list[Ints] | None = None) -> Grouper:
-        """One that keeps small groups, though it makes no small bins."""
-        effective = self.panel.counts_as_fewer
-        return Grouper(
-            self.design, self.columns, SMALLEST_SIZE, effective, blocks=blocks, smallest_group=_SMALLEST_GROUP
+        partition = as_partition(self.design, selection, self.columns, binned or [], self.predetermined)
+        if self.is_quick or self.n_periods == len(self.panel.periods):
+            return partition
+        warning = (
+            f"The cells use only {self.n_periods} of the {len(self.panel.periods)} periods, whose pairs would be too "
+            "many. The bounds are valid."
         )
+        return replace(partition, warning=warning)
+
+    def _grouper(self, columns: Ints, min_size: int, effective: bool = False) -> Grouper:
+        return Grouper(self.design, self.blocks, columns, min_size, min_size, effective)
+
+    def _small_grouper(self, blocks: list[Ints]) -> Grouper:
+        """One that keeps small groups, though it makes no small bins."""
+        return Grouper(self.design, blocks, self.columns, SMALLEST_SIZE, _SMALLEST_GROUP, self.panel.counts_as_fewer)
 
     def _groupings(self, grouper: Grouper, binned: list[int]) -> list[Grouping]:
         """The ways to group the units, finest first."""
@@ -314,15 +325,11 @@ class _Chooser:
         return grouper.continuous_columns(self.predetermined)
 
 
-def _thinned(design: Design) -> list[Ints]:
-    """`rows_by_length`, on evenly spaced periods where all their pairs would not be in step with the rows."""
-    panel = design.panel
-    longest = int(panel.lengths.max())
+def _periods_that_fit(panel: Panel, most_periods: int, most_records: int) -> int:
+    """How many of the periods leave a unit at most `most_periods`, and all units `most_records` pairs or two a row."""
     records = int(panel.lengths @ (panel.lengths - 1)) // 2
-    share = min(_MOST_PERIODS / longest, math.sqrt(max(_MOST_RECORDS, 2 * len(panel.y)) / records))
-    if share >= 1 or (design.cell_periods or math.inf) < share * len(panel.periods):
-        return design.blocks
-    return panel.rows_on_some_periods(int(share * len(panel.periods)))
+    share = min(most_periods / panel.lengths.max(), math.sqrt(max(most_records, 2 * len(panel.y)) / records), 1)
+    return max(int(share * len(panel.periods)), 2)
 
 
 def _largest_paths(groupings: list[Grouping]) -> list[Grouping]:

@@ -45,7 +45,6 @@ class Design:
     x_tolerance: Floats
     independent: Bools  # a largest set of columns of which no combination is absorbed
     absorbed: Floats  # (coefficients, directions) in standard units
-    cell_periods: int | None = None  # the most periods from which cells are made, where time is short
     _level_codes: dict[int, Ints] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -78,15 +77,6 @@ class Design:
     def with_panel(self, **changes: Any) -> "Design":
         """The same rows with other traits or clusters."""
         return replace(self, panel=replace(self.panel, **changes))
-
-    @cached_property
-    def blocks(self) -> list[Ints]:
-        """The rows from which cells are made, in the form of `Panel.rows_by_length`."""
-        return (
-            self.panel.rows_by_length
-            if self.cell_periods is None
-            else self.panel.rows_on_some_periods(self.cell_periods)
-        )
 
     def level_codes(self, column: int) -> Ints:
         """Ranks of a regressor's values, equal where they tie."""

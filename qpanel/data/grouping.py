@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from qpanel import clock, limits
+from qpanel import limits
 from qpanel._typing import Ints
 from qpanel.data.binning import Bin, Splitter
 from qpanel.data.design import Design
@@ -43,23 +43,15 @@ def refuse_many_pairs(blocks: list[Ints]) -> None:
 class Grouper:
     """Builds the groupings of one design.
 
-    Bins hold `min_size` units, and groups `smallest_group` if that is given. With `effective`, uneven weights and
-    clusters count as fewer units. `blocks` are the rows to use, in the form of `Panel.rows_by_length`.
+    `blocks` are the rows to use, in the form of `Panel.rows_by_length`. Bins hold `min_size` units, and groups
+    `smallest_group`. With `effective`, uneven weights and clusters count as fewer units.
     """
 
     def __init__(
-        self,
-        design: Design,
-        columns: Ints,
-        min_size: int,
-        effective: bool = False,
-        *,
-        blocks: list[Ints] | None = None,
-        smallest_group: int | None = None,
+        self, design: Design, blocks: list[Ints], columns: Ints, min_size: int, smallest_group: int, effective: bool
     ) -> None:
-        self.design, self.panel, self.columns = design, design.panel, columns
-        self.min_size, self.smallest_group, self.effective = min_size, smallest_group or min_size, effective
-        self.blocks = blocks or design.blocks
+        self.design, self.panel, self.blocks, self.columns = design, design.panel, blocks, columns
+        self.min_size, self.smallest_group, self.effective = min_size, smallest_group, effective
         self._pair_changes: dict[int, Ints] = {}
 
     @cached_property
@@ -166,7 +158,6 @@ class Grouper:
         """`key`, split by each column's codes. Groups only shrink, so those already too small are not split further."""
         records, n_records = np.arange(len(key)), len(key)
         for column in columns:
-            clock.tick()
             if len(records):
                 key = combine(key, codes_of(records, column))
                 large = np.bincount(key)[key] >= self.smallest_group
@@ -209,3 +200,9 @@ class Grouper:
             effective=self.effective,
         )
         return Grouping(kind, rows, [splitter.halve(group, depth) for group in groups])
+
+
+def path_rows(design: Design) -> list[Ints]:
+    """The (units, periods) rows of each exact path."""
+    grouper = Grouper(design, design.panel.rows_by_length, np.arange(design.panel.n_regressors), 1, 1, False)
+    return [grouping.rows[path.members] for grouping in grouper.paths() for path in grouping.groups]

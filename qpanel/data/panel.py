@@ -128,6 +128,8 @@ class Panel:
 
     def rows_on_some_periods(self, count: int) -> list[Ints]:
         """`rows_by_length`, on evenly spaced periods."""
+        if count >= len(self.periods):
+            return self.rows_by_length
         kept = np.isin(self.period, np.linspace(0, len(self.periods) - 1, max(count, 2)).round())
         rows, lengths = np.flatnonzero(kept), np.bincount(self.unit[kept], minlength=self.n_units)
         starts = np.cumsum(lengths) - lengths

@@ -48,7 +48,7 @@ class Confidence:
     def __init__(self, fit: Fit, procedure: Procedure, shared: SharedNoise) -> None:
         request = fit.request
         if procedure.has_own_clusters:  # cells, folds and contrasts go by cluster too
-            request = request.clustered(procedure.clusters)
+            request = replace(request, design=request.design.with_panel(clusters=procedure.clusters))
         if procedure.method == "finite-sample":
             if request.design.panel.counts_as_fewer:
                 raise InputError(
@@ -87,24 +87,22 @@ class Confidence:
         return replace(found, record=widened(replace(found.record, facts=facts), estimate))
 
     def specification_test(self) -> SpecificationTest:
-        inference, target = self._inference, self._target
-        if self._request.skips_bins and not target.formulation.partition.exact:
-            with_bins = replace(self._request, for_test=True).target()
-            if with_bins.formulation.partition.binned:
-                target, inference = with_bins, self._inference_on(with_bins, Noise())
-        if target.is_hurried:
-            warn("To keep to time_limit, part of the set-up was left out. The test is valid, but may have less power.")
-        return inference.specification_test(self._fit.settings.as_one_step())
+        request, target = self._request, self._target
+        if request.may_add_shortfall and not target.formulation.partition.exact:
+            request = replace(request, use="test")
+            if (partition := request.partition()).binned:
+                target = request.target(partition)
+        if target is self._target and not self._inference.skips_cells:
+            return self._inference.specification_test(self._fit.settings.as_one_step())
+        return self._inference_on(target, Noise(), for_test=True).specification_test(self._fit.settings.as_one_step())
 
-    def _inference_on(self, target: Target, noise: Noise) -> Inference:
+    def _inference_on(self, target: Target, noise: Noise, *, for_test: bool = False) -> Inference:
         problem, space = target.inference_problem(), target.formulation.space
         if noise.reference is None and len(problem.varying):
             fit = self._unrestricted_fit()
             noise.reference = space.locate(fit.record.bracket.space.report(fit.reference))
         method, seed = self._procedure.method, self._procedure.seed
-        return Inference(
-            problem, target.formulation, method=method, seed=seed, seconds=self._fit.settings.seconds, noise=noise
-        )
+        return Inference(problem, target.formulation, method=method, seed=seed, noise=noise, for_test=for_test)
 
     def _unrestricted_fit(self) -> Fit:
         """The fit with no bound on dependence. Noise is measured at its point, the same for every bound."""
@@ -113,4 +111,6 @@ class Confidence:
             return fit
         request, settings = replace(fit.request, max_correlation=1.0), fit.settings.as_one_step()
         with ignoring(QPanelWarning, ".*"):
-            return run_fit(request, request.rebound(fit.target), replace(settings, time_limit=settings.seconds / 4))
+            return run_fit(
+                request, request.rebound(fit.target), replace(settings, tol=max(settings.tol, CONFIDENCE_TOL))
+            )

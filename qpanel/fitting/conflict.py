@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,20 +13,19 @@ from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.records import LEAST_LABELLED, Conflict
 from qpanel.search import run
-from qpanel.search.emptiness import least_slack
 from qpanel.wording import count, listed
 
 _MOST_PERIODS_LISTED = 4
 _LONGEST_LABEL = 60  # characters; `result.cells` has the whole
-_MOST_SECONDS = 20  # the explanation comes unasked, with the summary
 
 
 def explain_emptiness(fit: Fit) -> tuple[Conflict, Floats | None]:
     """Why a certified set is empty, and a point that fits at the least slack."""
     assert fit.problem is not None
-    settings = replace(fit.settings.as_one_step(), time_limit=min(fit.settings.seconds, _MOST_SECONDS))
-    slack, point = least_slack(fit.problem, settings)
-    within_pairs = run.find_point(fit.target.inference_problem(), settings).is_empty
+    settings = fit.settings.as_one_step()
+    with settings.running():
+        slack, point = run.least_slack(fit.problem, settings)
+        within_pairs = run.find_point(fit.target.inference_problem(), settings).is_empty
     labels = [f"[{_label(fit, number)}]" for number in fit.answer.cells]
     found = "The set is empty."
     if labels:

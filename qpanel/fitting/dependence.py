@@ -12,7 +12,7 @@ from qpanel.search.problem import Settings
 class DependenceCurve:
     def __init__(self, request: Request, settings: Settings) -> None:
         with settings.running():
-            self._request = replace(request, max_correlation=0.0).within(settings.seconds)
+            self._request = replace(request, max_correlation=0.0)
             self._target = self._request.target()
         self.space, self.settings = self._target.formulation.space, settings
         self._fits: dict[float, FollowUps] = {}

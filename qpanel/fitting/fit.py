@@ -11,6 +11,7 @@ from qpanel.errors import warn
 from qpanel.fitting import accuracy, influence, notes, tables
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
+from qpanel.loadings.search import describe_free_loadings
 from qpanel.records import Facts, Record
 from qpanel.search import run, sampling
 from qpanel.search.answer import Answer
@@ -82,9 +83,6 @@ def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
     if answer.stopped:
         warn(f"{_STOPS[answer.stopped]}; the sampled set may be too small.")
     sampled = [*facts.notes, accuracy.describe_sampling(target, settings.tol)]
-    if target.is_hurried:
-        warn(notes.HURRIED)
-        sampled.insert(0, notes.HURRIED)
     record = tables.record_of(replace(facts, solver="the criterion's own", notes=sampled), target, answer)
     return Fit(request=request, target=target, problem=None, settings=settings, answer=answer, record=record)
 
@@ -120,12 +118,10 @@ def search_fit(request: Request, target: Target, settings: Settings, problem: Pr
     answer, unfinished = run.search(problem, settings, outside_only=not is_estimate), []
     if answer.status in ("bracketed", "time_limit", "undecided"):
         unfinished.append(_describe_unfinished(answer, settings.focused(problem.space)))
-    if target.is_hurried:
-        answer, unfinished = replace(answer, status="time_limit"), [*unfinished, notes.HURRIED]
     if answer.status in ("time_limit", "undecided"):
         warn(" ".join(unfinished if is_estimate else ["For the confidence set:", *unfinished]))
     found = [*unfinished, *facts.notes]
-    found += notes.describe_free_loadings(target, answer) if is_estimate else []
+    found += describe_free_loadings(target.domain, answer) if is_estimate else []
     found += accuracy.describe_search(target, problem, answer, settings.tol)
     facts = replace(facts, notes=found, solver=", ".join(answer.solvers) or "closed form")
     record = influence.with_note(target, tables.record_of(facts, target, answer), named=False)

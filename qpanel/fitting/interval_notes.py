@@ -19,7 +19,7 @@ def describe(inference: Inference, confidence: Record, is_widened: Bools) -> lis
     level, space = confidence.facts.level, confidence.bracket.space
     notes = _left_open(inference, confidence) + _bound_unused(inference, confidence)
     if inference.is_thinned:
-        notes.append(f"The {level} set leaves out some cells, to keep to time_limit. A higher limit may narrow it.")
+        notes.append(f"The {level} set leaves out some pairs of periods, as there are too many. It is valid.")
     if relaxation := confidence.facts.relaxation:
         notes.append(
             f"The {level} set allows for noise only after relaxing the sample's inequalities, which conflict, by the "

@@ -8,18 +8,8 @@ from qpanel.data.design import Design
 from qpanel.data.feedback import outcome_behind
 from qpanel.data.misuse import is_demeaned, mass_at_quantile
 from qpanel.fitting.target import Target
-from qpanel.search.answer import Answer
-from qpanel.sets.shadows import span
 from qpanel.wording import count, listed
 
-HURRIED = (
-    "To keep to time_limit, part of the set-up was left out. The bounds are valid, and a higher limit may narrow them."
-)
-_FOR_A_LOADING = (
-    "A bound takes large groups of units with the same regressors or traits, whose outcomes lie at levels that are far "
-    "apart compared with the spread within each group."
-)
-_NEARLY_FREE = 0.85  # of a loading's range, in logs; by default, a factor of two is then all that was taken off
 _KINDS = {
     "path": "exact regressor path{s}",
     "change": "pooled by change",
@@ -60,18 +50,13 @@ def warnings_for(target: Target) -> list[str]:
             )
     families = max(len(formulation.space.blocks), 1)
     absorbed = {name for names in design.absorbed_names() for name in names}
-    is_explained = bool(target.inequalities) or design.cell_periods is not None  # by another note
+    is_explained = bool(target.inequalities) or bool(formulation.partition.warning)  # by another note
     if len(formulation.idle) > design.absorbed.shape[1] * families and not is_explained:
         names = list(dict.fromkeys(name for group in formulation.idle for name in group if name not in absorbed))
         found.append(
             f"The cells do not tell {listed(names or list(absorbed))} apart from the rest, so the bounds are infinite: "
             f"too few {design.panel.independent_noun}s share each change. Try Cells(min_size=...) or "
             "Cells(continuous=...)."
-        )
-    if design.cell_periods is not None and formulation.partition.cells:
-        found.append(
-            f"To keep to time_limit, the cells use only {max(design.cell_periods, 2)} of the "
-            f"{len(design.panel.periods)} periods. The bounds are valid, and a higher limit may narrow them."
         )
     for trait in () if design.panel.population else design.panel.traits:
         if outcome := outcome_behind(design, trait.codes):
@@ -81,7 +66,7 @@ def warnings_for(target: Target) -> list[str]:
                 "valid. Remove it from condition_on, or compute it from a period that is not in the table."
             )
     found += [] if design.panel.population else _describe_misuse(design, formulation.levels)
-    return found + (list(formulation.partition.notes) if formulation.partition.is_tiny else [])
+    return found + ([formulation.partition.warning] if formulation.partition.warning else [])
 
 
 def _describe_misuse(design: Design, levels: tuple[float, ...]) -> list[str]:
@@ -133,7 +118,7 @@ def describe_fit(target: Target) -> list[str]:
         )
     if partition.predetermined:
         notes.append("Regressors are predetermined: a pair of periods is conditioned on its earlier history only.")
-    notes += [note for note in partition.notes if not partition.is_tiny]
+    notes += partition.notes
     of_criteria = dict.fromkeys(part.note for part in target.conditions or [] if part.note)
     return [*notes, *warnings_for(target), *formulation.notes, *of_criteria]
 
@@ -161,20 +146,6 @@ def describe_kind(target: Target) -> list[str]:
     if target.slack:
         reasons.append(f"up to {100 * target.slack:.3g}% of each cell may misfit")
     return [f"The set is outer because {' and '.join(reasons)}."]
-
-
-def describe_free_loadings(target: Target, answer: Answer) -> list[str]:
-    """The loadings whose outer bounds are the ends of their range, or nearly."""
-    space, found = target.formulation.space, []
-    for j in space.divisor_columns.tolist():
-        bounds, (low, high), name = answer.bounds[j], span(target.domain, space.coordinate(j)), space.names[j]
-        if low < high and np.allclose([bounds.lower, bounds.upper], [low, high]):
-            is_shown = np.allclose([bounds.lower_attained, bounds.upper_attained], [low, high])
-            verdict = "Under these criteria the data do not bound" if is_shown else "The search found no bound on"
-            found.append(f"{verdict} {name}: it reaches both ends of its range, [{low:g}, {high:g}]. {_FOR_A_LOADING}")
-        elif low < high and bounds.upper / bounds.lower > (high / low) ** _NEARLY_FREE:
-            found.append(f"The search excluded little of the range of {name}, [{low:g}, {high:g}]. {_FOR_A_LOADING}")
-    return found
 
 
 def count_movers(design: Design, j: int) -> int:

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import math
-import time
 
 import numpy as np
 import pandas as pd
@@ -22,8 +21,8 @@ from qpanel.sets.shadows import span
 _EXACT_TIES = 400
 _DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
 _CURVE_BUDGET = 50_000
-_CURVE_WORK = 0.6  # seconds; the curve only illustrates, so it must not hold up the figure
-_ENDS_WORK = 2.0  # seconds; without both ends there is no curve at all
+_CURVE_WORK = 300_000  # nonzeros; the curve only illustrates, so it must not hold up the figure
+_ENDS_WORK = 2_000_000  # without both ends there is no curve at all
 _RIGID = 1e-8
 _SLACKS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)  # a figure seldom reaches past 0.5
 
@@ -50,8 +49,8 @@ class Profiler:
 
     def loss(self, grid: Floats) -> pd.Series:
         """The least loss found at each value. `attrs["exact"]` says whether all are proved to be least."""
-        seconds = self.fit.settings.seconds / max(len(grid), 1)
-        found = [self._least_loss(value / self.space.units[self.j], time.time() + seconds) for value in grid]
+        with self.fit.settings.running():
+            found = [self._least_loss(value / self.space.units[self.j]) for value in grid]
         series = pd.Series([loss for loss, _ in found], pd.Index(grid, name=self.space.names[self.j]), name="loss")
         series.attrs["exact"] = all(exact for _, exact in found)
         return series
@@ -59,10 +58,8 @@ class Profiler:
     def curve(self, low: float, high: float) -> Curve | None:
         """The misfit for a figure that spans `low` to `high`; `None` if there was no time for it."""
         is_polyhedron = self.fit.problem and not self.problem.checks and not len(self.problem.varying)
-        with contextlib.suppress(clock.OutOfTime), clock.abandonable():
-            clock.checkpoint()
-            if is_polyhedron and self.problem.inequalities and (curve := self._from_level_sets(low, high)):
-                return curve
+        if is_polyhedron and self.problem.inequalities and (curve := self._from_level_sets(low, high)):
+            return curve
         return self._on_a_grid(low, high)
 
     def _on_a_grid(self, low: float, high: float) -> Curve | None:
@@ -79,7 +76,7 @@ class Profiler:
         last = len(values) - 1
         is_tried = ~np.isnan(misfits)
         order = [0, last, *sorted(range(1, last), key=lambda position: -math.gcd(position, 32))]
-        with contextlib.suppress(clock.OutOfTime), clock.abandonable():
+        with contextlib.suppress(clock.OutOfTime), clock.searching():
             for position in (position for position in order if np.isnan(misfits[position])):
                 if clock.is_up() or clock.work() > start + (_ENDS_WORK if position == last else _CURVE_WORK):
                     break
@@ -98,7 +95,7 @@ class Profiler:
             if piece is not None:
                 slacks.append(slack)
                 spans.append(np.multiply(span(piece, self.objective), unit))
-                if spans[-1][0] <= low and spans[-1][1] >= high or clock.is_up():
+                if spans[-1][0] <= low and spans[-1][1] >= high:
                     break
         if not slacks or slacks[0] > 0 or not np.isfinite(spans).all():
             return None
@@ -122,7 +119,7 @@ class Profiler:
             return max([-min(values), *(part.misfit(point) for part in self.problem.inequalities)])
         worst = self.problem.closed_form_misfit(point)
         if not self._pairs_only:
-            effort = Effort(deadline=clock.deadline(), budget=_CURVE_BUDGET)
+            effort = Effort(budget=_CURVE_BUDGET)
             for check in self.problem.checks:
                 worst = max(worst, check.stack.excess(check.judge(check.window(point), effort).least))
         return worst if worst > 1e-7 else 0.0
@@ -143,7 +140,7 @@ class Profiler:
             self._rows[key] = (rows & strict.cuts).merged()
         return _least_broken(section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key])
 
-    def _least_loss(self, value: float, deadline: float) -> tuple[float, bool]:
+    def _least_loss(self, value: float) -> tuple[float, bool]:
         if self._is_inside(value):
             return 0.0, True
         point = self._candidate(value)
@@ -158,12 +155,12 @@ class Profiler:
         directions = _free_directions(section, read)
 
         def loss(trial: Floats) -> float:
-            skipped = time.time() > deadline or not self._reaches(section, read, trial)
+            skipped = clock.is_up() or not self._reaches(section, read, trial)
             return math.inf if skipped else -self.target.total(trial)
 
         best = -self.target.total(point)
         if len(directions) == 1 and (steps := self._faces_along(section, point, directions[0])) is not None:
-            return min(best, *(loss(point + step * directions[0]) for step in steps)) + 0.0, time.time() <= deadline
+            return min(best, *(loss(point + step * directions[0]) for step in steps)) + 0.0, not clock.is_up()
         stride, budget = 0.5, min(_DESCENT_WORK // max(self._size, 1), 100)
         while best > 0 and stride > 0.02 and budget >= 2 * len(directions) > 0:
             trials = [point + sign * stride * direction for direction in directions for sign in (-1, 1)]

@@ -1,9 +1,9 @@
 """What the user asked for, and how it becomes a target: the default criterion, the cells and the region."""
 
-import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
-from qpanel import arguments, clock
+from qpanel import arguments
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.finite_dual import FiniteDual
@@ -12,9 +12,7 @@ from qpanel.criteria.pairwise import Pairwise
 from qpanel.criteria.shortfall import Shortfall
 from qpanel.data.cells import Cells, Partition
 from qpanel.data.chooser import Purpose, choose_cells
-from qpanel.data.clusters import Clusters
 from qpanel.data.design import Design
-from qpanel.data.prediction import Predictor
 from qpanel.data.source import Source
 from qpanel.errors import InputError, brief
 from qpanel.fitting.region import Region, read_region
@@ -23,15 +21,27 @@ from qpanel.residuals.formulation import Stacking
 from qpanel.residuals.placement import Placement
 from qpanel.residuals.stack import least_straddle
 
-_SECONDS_A_PAIR, _SECONDS_A_RECORD = 3e-3, 6e-6  # to set up a pair of periods, and each unit in it
-_SET_UP_SHARE = 0.4  # of the time limit, once it forces a choice; the rest is for the search and the bounds
-_SHORT_PANEL = 10  # periods; so few are never thinned, since each matters and their pairs are few
 _READ_DEPENDENCE = (FiniteDual, Pairwise, Shortfall)
+
+
+def default_criteria(request: "Request", partition: Partition) -> tuple[Criterion, ...]:
+    """What `criterion=None` means on these cells, and `LoadingDual()` without a base."""
+    panel, has_loadings = request.design.panel, len(request.stacking.levels) > 1
+    if request.predetermined and not has_loadings:
+        return (Crossing(),)
+    if panel.population or partition.is_tiny:
+        return (FiniteDual(),)
+    # Longer cells, or a bound on dependence, take away the closed form, and a search of large cells is slow.
+    has_closed_form = panel.lengths.max() == 2 and request.max_correlation == 1
+    on_cells = FiniteDual() if has_closed_form or has_loadings else Pairwise()
+    if not request.may_add_shortfall or (partition.exact and not partition.allows_noise):
+        return (on_cells,)
+    return (Shortfall(), on_cells) if partition.cells else (Shortfall(),)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
-    """The arguments of one fit. A confidence set may need them again, with clusters or without the prediction."""
+    """The arguments of one fit. A confidence set or a test may need them again, with other clusters or cells."""
 
     design: Design
     source: Source
@@ -42,73 +52,51 @@ class Request:
     region: Region = None
     slack: float = 0.0
     max_correlation: float = 1.0
-    provable: bool = False  # use only what the finite-sample proof covers
-    for_test: bool = False  # see `Purpose`
+    use: Literal["estimate", "test", "finite-sample"] = "estimate"  # the last takes only what its proof covers
 
     def __post_init__(self) -> None:
         if not isinstance(self.cells, Cells) and not (isinstance(self.cells, str) and self.cells in ("auto", "paths")):
             raise InputError(f"cells must be 'auto', 'paths' or a qpanel.Cells(...), not {self.cells!r}.")
-        if self.criteria is not None and self.predetermined:
-            self.criteria.refuse_predetermined()
+        if self.predetermined and (self.criteria or len(self.stacking.levels) > 1):
+            self._cell_criteria.refuse_predetermined()
         if not arguments.is_number(self.max_correlation) or not 0 <= self.max_correlation <= 1:
             raise InputError(f"max_correlation must be a number from 0 to 1, not {brief(self.max_correlation)}.")
-        if self.max_correlation < 1:
-            self._refuse_what_ignores_dependence()
+        if self.max_correlation < 1 and (reason := self._why_dependence_is_ignored()):
+            raise InputError(f"max_correlation {reason}.")
 
-    def _refuse_what_ignores_dependence(self) -> None:
+    def _why_dependence_is_ignored(self) -> str:
         if self.predetermined:
-            reason = (
-                "is stated given the whole regressor path, which predetermined regressors may not be conditioned on"
-            )
-        elif len(self.stacking.levels) > 1:
-            reason = "bounds the signs of one quantile's errors, and the loading model has several. Fit each alone"
-        elif self.criteria and not any(isinstance(member, _READ_DEPENDENCE) for member in self.criteria.members):
-            reason = (
+            return "is stated given the whole regressor path, which predetermined regressors may not be conditioned on"
+        if len(self.stacking.levels) > 1:
+            return "bounds the signs of one quantile's errors, and the loading model has several. Fit each alone"
+        if self.criteria and not any(isinstance(member, _READ_DEPENDENCE) for member in self.criteria.members):
+            return (
                 f"would have no effect on {self.criteria.describe()}, which does not read the joint signs of two "
                 "periods. Use FiniteDual(), Pairwise(), Shortfall() or the default"
             )
-        else:
-            return
-        raise InputError(f"max_correlation {reason}.")
+        return ""
 
     @property
-    def skips_bins(self) -> bool:
-        """Whether the cells are the default's quick ones, to which a specification test adds bins."""
-        return self._adds_shortfall and not self.for_test
-
-    def within(self, seconds: float) -> "Request":
-        """With cells from fewer periods, if setting up those of all would take longer than `seconds`."""
-        panel = self.design.panel
-        records = int(panel.lengths @ (panel.lengths - 1)) // 2
-        pairs = min(math.comb(len(panel.periods), 2), records)
-        needed = _SECONDS_A_PAIR * pairs + _SECONDS_A_RECORD * records
-        if needed <= max(seconds, clock.GRACE) or self._adds_shortfall or panel.lengths.max() <= _SHORT_PANEL:
-            return self
-        share = math.sqrt(_SET_UP_SHARE * max(seconds, clock.GRACE) / needed)
-        return replace(self, design=replace(self.design, cell_periods=int(share * len(panel.periods))))
-
-    def clustered(self, clusters: Clusters | None) -> "Request":
-        return replace(self, design=self.design.with_panel(clusters=clusters))
+    def may_add_shortfall(self) -> bool:
+        is_strict_sample = not self.design.panel.population and not self.predetermined
+        return self.criteria is None and is_strict_sample and self.use != "finite-sample" and self.cells != "paths"
 
     def for_finite_samples(self) -> "Request":
         """Without `Shortfall`, the predicted effect and the estimate's allowance for noise."""
         members = tuple(self.criteria.on_cells) if self.criteria else ()
-        return replace(self, criteria=Intersection(members) if members else None, provable=True)
+        return replace(self, criteria=Intersection(members) if members else None, use="finite-sample")
 
     def target(self, partition: Partition | None = None) -> Target:
         """On the cells that the request chooses, unless `partition` gives others."""
-        shortcuts = clock.shortcuts()
-        design, partition = self.design, partition or self._partition()
-        criteria = self.criteria or Intersection(self._default_criteria(partition))
-        if self._starts_loadings and not partition.is_tiny and (partition.allows_noise or not partition.exact):
-            criteria = Intersection((Shortfall(), *criteria.members) if partition.cells else (Shortfall(),))
+        design, partition = self.design, partition or self.partition()
+        criteria = self.criteria or Intersection(default_criteria(self, partition))
         formulation = self.stacking.formulate(design, partition, criteria.centrings)
         if all(criteria.centrings):
-            formulation = formulation.reduced(reads_slopes=bool(criteria.shortfalls))
+            formulation = formulation.reduced(reads_slopes=bool(_shortfalls(criteria)))
         inequalities = [
             replace(part, placement=Placement.of(formulation.space, formulation.slope_columns(family)))
             for family, level in enumerate(formulation.levels)
-            for member in criteria.shortfalls
+            for member in _shortfalls(criteria)
             for part in member.inequalities(design, partition, level, by_pairs=self.max_correlation < 1)
         ]
         domain, words = read_region(self.region, formulation.space, formulation.default_ranges, design.scale.tolerance)
@@ -119,80 +107,47 @@ class Request:
             domain=domain,
             region=words,
             slack=self.slack,
-            is_hurried=clock.shortcuts() > shortcuts,
         )
         return self.rebound(target) if self.max_correlation < 1 else target
 
     def rebound(self, target: Target) -> Target:
         """A target that was made for some bound on the correlation below one, at this request's bound."""
         formulation, (level,) = target.formulation, self.stacking.levels
-        straddle = least_straddle(self.max_correlation, level)
+        stacks = [replace(stack, straddle=least_straddle(self.max_correlation, level)) for stack in formulation.stacks]
         return replace(
             target,
-            criteria=self.criteria or Intersection(self._default_criteria(formulation.partition)),
-            formulation=replace(
-                formulation, stacks=[replace(stack, straddle=straddle) for stack in formulation.stacks]
-            ),
+            criteria=self.criteria or Intersection(default_criteria(self, formulation.partition)),
+            formulation=replace(formulation, stacks=stacks),
             inequalities=tuple(replace(part, max_correlation=self.max_correlation) for part in target.inequalities),
             max_correlation=self.max_correlation,
         )
 
-    @property
-    def _adds_shortfall(self) -> bool:
-        """Whether the default may intersect its cells with `Shortfall`."""
-        return self.criteria is None and self._allows_shortfall
-
-    @property
-    def _starts_loadings(self) -> bool:
-        """Whether this is the loading model with its default base, which a sample likewise starts from `Shortfall`."""
-        is_default = self.criteria == Intersection((FiniteDual(),))
-        return len(self.stacking.levels) > 1 and is_default and self._allows_shortfall
-
-    @property
-    def _allows_shortfall(self) -> bool:
-        is_strict_sample = not self.design.panel.population and not self.predetermined
-        return is_strict_sample and not self.provable and self.cells != "paths"
-
-    def _partition(self) -> Partition:
-        criteria, levels = self.criteria or Intersection((Pairwise(),)), self.stacking.levels
+    def partition(self) -> Partition:
+        criteria, panel, levels = self._cell_criteria, self.design.panel, self.stacking.levels
         if not criteria.on_cells:
             return Partition([], exact=False, unused_units=0)
-        predictor = self._predictor(criteria)
+        is_provable, predictor = self.use == "finite-sample", None
+        if not (panel.population or self.predetermined or is_provable or len(levels) > 1) and any(criteria.centrings):
+            predictor = [*_shortfalls(criteria), Shortfall()][0].predictor(self.design, levels[0])
+        # Slack and a bound on dependence play no part here, so that a set never widens as they tighten.
+        complete = (FiniteDual, Pairwise) if panel.lengths.max() == 2 and len(levels) == 1 else FiniteDual
+        is_complete = any(isinstance(member, complete) for member in criteria.members)
         purpose = Purpose(
             levels=levels,
             predetermined=self.predetermined,
-            allows_noise=criteria.is_certified and not self.provable,
-            is_sharp_on_paths=self._is_sharp_on_paths(criteria),
-            has_shortfall=self._adds_shortfall or self._starts_loadings,
-            for_test=self.for_test,
+            allows_noise=criteria.is_certified and not is_provable,
+            is_sharp_on_paths=is_complete and not _shortfalls(criteria),
+            has_shortfall=self.may_add_shortfall,
+            for_test=self.use == "test",
             predictor=predictor,
         )
         return replace(choose_cells(self.design, self.source, self.cells, purpose), predictor=predictor)
 
-    def _predictor(self, criteria: Intersection) -> Predictor | None:
-        """A sample's cells share the learner of the first `Shortfall`."""
-        levels = self.stacking.levels
-        if self.design.panel.population or self.predetermined or self.provable or len(levels) > 1:
-            return None
-        if not any(criteria.centrings):
-            return None
-        return [*criteria.shortfalls, Shortfall()][0].predictor(self.design, levels[0])
+    @property
+    def _cell_criteria(self) -> Intersection:
+        """The user's criteria, or the one for which the default chooses its cells."""
+        return self.criteria or Intersection((Pairwise() if len(self.stacking.levels) == 1 else FiniteDual(),))
 
-    def _is_sharp_on_paths(self, criteria: Intersection) -> bool:
-        """With no slack and no bound on dependence, so that a set never widens as those tighten."""
-        has_one_pair = self.design.panel.lengths.max() == 2 and len(self.stacking.levels) == 1
-        complete = (FiniteDual, Pairwise) if has_one_pair else FiniteDual
-        return not criteria.shortfalls and any(isinstance(member, complete) for member in criteria.members)
 
-    def _default_criteria(self, partition: Partition) -> tuple[Criterion, ...]:
-        panel = self.design.panel
-        if self.predetermined:
-            return (Crossing(),)
-        two_periods = panel.lengths.max() == 2
-        if panel.population or partition.is_tiny:
-            return (FiniteDual(),)
-        # A bound on dependence takes away the closed form of two periods, and a search of large cells is slow.
-        on_pairs = FiniteDual() if two_periods and self.max_correlation == 1 else Pairwise()
-        if not self._adds_shortfall or (two_periods and partition.exact and not partition.allows_noise):
-            return (on_pairs,)
-        return (Shortfall(), on_pairs) if partition.cells else (Shortfall(),)
+def _shortfalls(criteria: Intersection) -> list[Shortfall]:
+    return [member for member in criteria.members if isinstance(member, Shortfall)]

@@ -14,6 +14,7 @@ from qpanel.criteria.linear import Inequalities
 from qpanel.criteria.screens import Box, Screen, all_orders, half_spaces, order_screens
 from qpanel.data.prediction import Prediction
 from qpanel.errors import InputError
+from qpanel.loadings.search import LoadingPlan
 from qpanel.programs.closed_form import Pay
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Residuals
@@ -34,7 +35,6 @@ class Target:
     region: str = ""  # the domain in words
     slack: float = 0.0
     max_correlation: float = 1.0
-    is_hurried: bool = False  # the time limit left out set-up that might have narrowed the set
 
     @property
     def tolerance(self) -> float:
@@ -156,4 +156,5 @@ class Target:
             slack=0.0,
             tolerance=self.tolerance,
             inequalities=self.inequalities,
+            plan=LoadingPlan if len(self.formulation.levels) > 1 else None,
         )

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from scipy.linalg import null_space
 
-from qpanel import clock
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.screens import Screen
 from qpanel.data.shuffling import shuffled_ranks
@@ -20,17 +20,16 @@ from qpanel.inference.price_noise import PriceTable
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Stack
+from qpanel.search.problem import Problem
 
 FEWEST_DRAWS, _MOST_DRAWS = 1999, 9999
 _DRAWN_UNITS = 10_000_000  # draws times the screens' units; in small cells an end jumps with the draws' own noise
 _MOST_SIGNS = 1000  # more clusters share them at random, which keeps the groups independent
 _FEW_SCREENS_MARGIN = 5.0  # standard errors, shared among the screens; see `_selection_cutoffs`
-_LARGE_CELL_RATE = 0.6  # rise in the critical value as a cell grows by a factor of e
-_LARGE_CELL_MOST = 1.0  # past this rise, a large cell would take next to none of alpha anyway
 _MANY_SCREENS = 20  # with fewer, the joint critical value is nearly exact and has no coverage to spare
-_SECONDS_A_SCREEN, _SECONDS_A_UNIT = 3e-3, 8e-6  # of the draws, on the benchmark machine
-_TIME_SHARE = 0.6  # of the time limit; the search needs about a third as long as the draws
+_MOST_SCREENS, _MOST_UNITS = 4_000, 4_000_000  # over all screens; either takes about a quarter of a minute
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_RANK_TOLERANCE = 1e-7  # as for the design's own columns
 _USUAL_ALPHA = 0.05
 _PAST_THE_BOUNDARY = 4  # ties' widths
 
@@ -72,11 +71,9 @@ class Bootstrap:
 
     def slack(self, alpha: float) -> Floats:
         """For each screen, the misfit to allow so that all pass together with probability `1 - alpha`."""
-        # Large cells take a higher critical value. That costs them little, and leaves more of alpha to the small ones.
-        extra = np.minimum(_LARGE_CELL_RATE * np.log(self.clusters / self.clusters.min()), _LARGE_CELL_MOST)
-        largest = np.sort((self.draws - extra).max(axis=1))
+        largest = np.sort(self.draws.max(axis=1))
         rank = np.clip(math.ceil((1 - alpha) * (len(largest) + 1) - 1e-9), 1, len(largest))
-        critical = np.maximum(largest[rank - 1] + extra, 0)
+        critical = max(largest[rank - 1], 0)
         risk = special.ndtr(-critical)
         # A standard error from few clusters needs a higher value, but no dependence within them is worse than copies.
         raised = few_clusters.raised_value(self.clusters, self.tail, risk)
@@ -91,10 +88,22 @@ def informative_screens(screens: list[Screen], formulation: Formulation) -> list
     return [screen for screen, kept in zip(screens, enough, strict=True) if kept]
 
 
-def affordable_screens(screens: list[Screen], seconds: float) -> list[Screen]:
-    """Evenly spaced pairs of screens, as many as leave most of the time for the search."""
-    needed = sum(_SECONDS_A_SCREEN + _SECONDS_A_UNIT * len(screen.stack.y) for screen in screens if not screen.is_large)
-    stride = math.ceil(needed / max(_TIME_SHARE * seconds, clock.GRACE) + 1e-9)
+def can_bound_a_slope(screens: list[Screen], problem: Problem) -> bool:
+    """Whether the cells alone could bound some slope, whatever the outcomes.
+
+    Each has one change in the regressors. If no mix of them moves one slope alone, they bound only time effects or
+    combinations, and leave that slope's interval to `Shortfall`.
+    """
+    if len(problem.varying):
+        return True
+    free = null_space(np.linalg.qr(np.array([screen.normal for screen in screens]), mode="r"), _RANK_TOLERANCE)
+    return bool((np.abs(problem.space.basis[problem.space.main] @ free).max(axis=1, initial=0) < _RANK_TOLERANCE).any())
+
+
+def affordable_screens(screens: list[Screen]) -> list[Screen]:
+    """Evenly spaced pairs of screens, if there are too many to draw for."""
+    n_units = sum(len(screen.stack.y) for screen in screens if not screen.is_large)
+    stride = math.ceil(max(len(screens) / _MOST_SCREENS, n_units / _MOST_UNITS))
     pairs = list(dict.fromkeys(_pair_of(screen) for screen in screens))
     # The golden ratio's multiples are spread evenly, and fall in step with no pattern of cells.
     kept = {pair for number, pair in enumerate(pairs) if number * _GOLDEN_RATIO % 1 * stride < 1}

@@ -8,15 +8,20 @@ import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.errors import InputError, warn
-from qpanel.inference.bootstrap import FEWEST_DRAWS, Bootstrap, affordable_screens, informative_screens
+from qpanel.inference.bootstrap import (
+    FEWEST_DRAWS,
+    Bootstrap,
+    affordable_screens,
+    can_bound_a_slope,
+    informative_screens,
+)
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.order_noise import OrderNoise
 from qpanel.inference.student import Student
 from qpanel.programs.closed_form import shift_at_thresholds
 from qpanel.residuals.formulation import Formulation
-from qpanel.search.emptiness import threshold
 from qpanel.search.problem import Problem, Settings
-from qpanel.search.run import find_point
+from qpanel.search.run import find_point, threshold
 from qpanel.sets.polyhedron import Polyhedron
 
 _LEAST_PVALUE = 1e-9
@@ -65,14 +70,17 @@ class Inference:
     """One method on one problem of screens and inequalities."""
 
     def __init__(
-        self, problem: Problem, formulation: Formulation, *, method: str, seed: int, seconds: float, noise: Noise
+        self, problem: Problem, formulation: Formulation, *, method: str, seed: int, noise: Noise, for_test: bool
     ) -> None:
         self._by_order = [screen for screen in problem.screens if screen.by_order]
         self._by_price = [screen for screen in problem.screens if not screen.by_order]
-        self.is_thinned = False  # some screens were left out for want of time
+        self.is_thinned = False  # some screens were left out, as there were too many
+        self.skips_cells = False  # they could not narrow a slope, so `Shortfall` has all of alpha
         if method == "bootstrap":
             informative = informative_screens(self._by_price, formulation)
-            self._by_price = affordable_screens(informative, seconds)
+            if problem.inequalities and informative and not for_test and not can_bound_a_slope(informative, problem):
+                self.skips_cells, informative = True, []
+            self._by_price = affordable_screens(informative)
             self.is_thinned = len(self._by_price) < len(informative)
             kept = {(screen.stack, screen.first, screen.second) for screen in self._by_price}
             self._by_order = [
@@ -114,7 +122,6 @@ class Inference:
         Without it a confidence set would shrink to a sliver just before the data reject the model (Andrews and Kwon,
         2024). Where they do reject it, the share is zero, so that the set stays empty.
         """
-        settings = replace(settings, time_limit=settings.seconds / 4)
 
         def relaxed(share: float) -> Problem:
             return self._with_noise(alpha, share, holds_estimate=False)
@@ -128,7 +135,7 @@ class Inference:
 
     def specification_test(self, settings: Settings) -> SpecificationTest:
         """The least level at which the eased inequalities are proved to have no solution."""
-        if find_point(self.problem, replace(settings, time_limit=settings.seconds / 4)).point is not None:
+        if find_point(self.problem, settings).point is not None:
             return SpecificationTest(1.0, self.method)
         least = 1 / (self.share_of(1 - _ORDERS_SHARE) * (FEWEST_DRAWS + 1)) if self.has_draws else _LEAST_PVALUE
         empty_at, _, _, unfinished = threshold(
@@ -136,7 +143,7 @@ class Inference:
         )
         if unfinished:
             warn(
-                "The test's search was cut short, so its p-value is only an upper bound. Fit with a higher time_limit."
+                "The test's search was cut short, so its p-value is only an upper bound. With time_limit=None it goes on."
             )
         return SpecificationTest(math.exp(-empty_at), self.method)
 

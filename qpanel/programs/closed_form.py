@@ -20,7 +20,6 @@ from qpanel.programs.scores import LP_TOLERANCE
 from qpanel.ties import lowered
 
 PRICE_TOLERANCE = LP_TOLERANCE  # a closed form and a program must agree on which misfits count as none
-_SECONDS_A_BATCH, _SECONDS_A_UNIT = 1e-3, 1.2e-6  # for the count of work; large orders take a quicker route
 _BATCH_UNITS = 60_000
 _THIN_FROM = 20_000
 _PILOT_STEPS = 4_000  # of a large order's, to guess how far a lift goes
@@ -198,7 +197,7 @@ class _Batch:
     def cheapest(self, shift: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
         """The least mean price and its thresholds. Only `first` values and minus infinity need be tried."""
         batch, n = self.first.shape
-        clock.add_work(_SECONDS_A_BATCH + batch * n * (_SECONDS_A_UNIT if n < 1000 else _SECONDS_A_UNIT / 4))
+        clock.add_work(batch * n)
         each = np.arange(batch)
         second = lowered(self.second - shift[:, None], tolerance)
         rank1 = np.broadcast_to(np.arange(1, n + 1), (batch, n))

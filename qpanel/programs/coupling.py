@@ -1,7 +1,5 @@
 """The finite-support program of Sections 6.1 and 6.2, in compact form, on ranks of anchors."""
 
-import math
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -18,7 +16,6 @@ from qpanel.programs.scores import LP_TOLERANCE, Law, Steps
 from qpanel.programs.verdict import Table, Verdict, checked_misfit, refuse_large_program
 
 _DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing
-_ENTRIES_BUILT_A_SECOND = 200_000  # on a slow machine
 # Effects spread less than residuals, so a few anchors do best in the middle of the residuals' mass.
 _LEAST_SPAN, _TAIL_ANCHORS = 0.7, 5
 _CACHED_RANKS = 2_000
@@ -63,10 +60,10 @@ class Coupling:
         """About how many nonzeros the program has."""
         return self._segments.covered(self.n_anchors) * (self.n_inequalities + 4) + 6 * len(self._segments.unit)
 
-    def misfit(self, solver: str, deadline: float = math.inf) -> Verdict:
+    def misfit(self, solver: str) -> Verdict:
         """The share of mass that no table can place: relax the row totals and place as much as possible."""
         network = self._network()
-        return self._checked(network, solvers.solutions(self._placing(network), solver, deadline))
+        return self._checked(network, solvers.solutions(self._placing(network), solver))
 
     def _placing(self, network: Network, multiplier_price: float = 0.0) -> solvers.Program:
         weights, shortfalls = self._merged.weights, network.shortfalls(self.levels, self.straddle)
@@ -132,7 +129,7 @@ class Coupling:
                 return value, multipliers
         raise SolverError("Neither Clarabel nor HiGHS gave a value of the criterion that passed its check.")
 
-    def decide(self, slack: float, solver: str, deadline: float, budget: int, wanted: bool | None = None) -> Verdict:
+    def decide(self, slack: float, solver: str, budget: int, wanted: bool | None = None) -> Verdict:
         """Enough about the misfit to compare it with `slack`, using no program above `budget` entries.
 
         If only one answer is `wanted`, no work goes into proving the other.
@@ -147,14 +144,14 @@ class Coupling:
             inner, outer = self.keeping(kept), self._merging(kept)
             if self.first.size <= 3000 and self.entries <= min(budget, 2 * (inner.entries + outer.entries)):
                 break
-            if (inner if wanted else outer).entries > _affordable(budget, deadline):
+            if (inner if wanted else outer).entries > budget:
                 return found
-            verdict = Verdict() if wanted is False else inner.misfit(solver, deadline)
+            verdict = Verdict() if wanted is False else inner.misfit(solver)
             if verdict.table is not None and verdict.most < found.most:
                 units, anchors, mass = inner.by_unit(verdict.table)
                 found = replace(found, most=verdict.most, table=(units, kept[anchors.astype(int)] * 1.0, mass))
             if found.fits(slack) is None and not wanted:
-                verdict = outer.misfit(solver, deadline)
+                verdict = outer.misfit(solver)
                 if verdict.least > found.least:
                     knots = Steps(np.r_[0.0, kept[1:]])
                     found = replace(found, least=verdict.least, multipliers=verdict.multipliers, basis=knots)
@@ -163,29 +160,29 @@ class Coupling:
             if found.fits(slack) is not None or hopeless:
                 return found
             count *= 3
-        if self.entries > _affordable(budget, deadline):
+        if self.entries > budget:
             return found
-        exact = self.misfit(solver, deadline)
+        exact = self.misfit(solver)
         return exact if exact.table is None else replace(exact, table=self.by_unit(exact.table))
 
-    def on_few_anchors(self, count: int, deadline: float, budget: int) -> tuple[Verdict, Ints]:
+    def on_few_anchors(self, count: int, budget: int) -> tuple[Verdict, Ints]:
         """The inner program, and the anchors that it keeps. Its multipliers prove nothing about the whole one."""
         span = max(_LEAST_SPAN, 1 - _TAIL_ANCHORS / count)
         kept = self._anchors_at(0.5 + span * np.linspace(-0.5, 0.5, 2 * count + 1)[1::2])
         inner = self.keeping(kept)
-        if inner.entries > _affordable(budget, deadline):
+        if inner.entries > budget:
             return Verdict(), kept
         network = inner._network()
-        verdict = inner._checked(network, solvers.simplex_solutions(inner._placing(network), deadline))
+        verdict = inner._checked(network, solvers.simplex_solutions(inner._placing(network)))
         table = verdict.table and inner.by_unit(verdict.table)
         return replace(verdict, least=0.0, table=table), kept
 
-    def on_merged_anchors(self, count: int, deadline: float, budget: int) -> tuple[Verdict, "Coupling"]:
+    def on_merged_anchors(self, count: int, budget: int) -> tuple[Verdict, "Coupling"]:
         """The outer program, after a verdict with few multipliers. The misfit that they prove holds for the whole."""
         outer = self._merging(self._spread_anchors(count)) if count < self.n_anchors else self
-        if outer.entries <= _affordable(budget, deadline):
+        if outer.entries <= budget:
             law, program = outer._merged, outer._placing(outer._network(), _COARSE_MULTIPLIER_PRICE)
-            for _, duals in solvers.simplex_solutions(program, deadline):
+            for _, duals in solvers.simplex_solutions(program):
                 multipliers = duals[len(law.weights) :].reshape(outer.n_anchors, -1)
                 return Verdict(least=law.proved_misfit(outer._steps, multipliers), multipliers=multipliers), outer
         return Verdict(), outer
@@ -237,11 +234,6 @@ class Coupling:
         if law.low.size > _CACHED_RANKS:
             return Network.of(self._segments, self.n_anchors)
         return _shared_network(np.stack([law.low, law.high]).tobytes(), len(self.levels), self.n_anchors)
-
-
-def _affordable(budget: int, deadline: float) -> float:
-    """The entries of the largest program to start now. Building one cannot be stopped, unlike solving it."""
-    return min(budget, (deadline - time.time()) * _ENTRIES_BUILT_A_SECOND + _DIRECT_ENTRIES)
 
 
 @lru_cache(maxsize=64)

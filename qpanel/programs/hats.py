@@ -1,6 +1,5 @@
 """The sieve program of Section 6.6, solved through its primal: a table that meets hat-weighted inequalities."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +17,7 @@ def sieve_entries(n_units: int, width: int, n_knots: int) -> int:
     return n_units * (n_knots + 4 * width) * (2 * width + 1)
 
 
-def sieve_misfit(law: Law, basis: Hats, solver: str, deadline: float = math.inf) -> Verdict:
+def sieve_misfit(law: Law, basis: Hats, solver: str) -> Verdict:
     """The share of mass that no table can place."""
     units, effects, by_unit, shortfalls = _matrices(law, basis)
     n = len(law.weights)
@@ -33,7 +32,7 @@ def sieve_misfit(law: Law, basis: Hats, solver: str, deadline: float = math.inf)
     def table_of(flows: Floats) -> Table:
         return units, effects, flows
 
-    return checked_misfit(solvers.solutions(program, solver, deadline), law, basis, table_of, basis)
+    return checked_misfit(solvers.solutions(program, solver), law, basis, table_of, basis)
 
 
 def sieve_value(cells: Sequence[tuple[Law, Hats]], shares: Floats, solver: str) -> tuple[float, list[Floats]]:

@@ -1,9 +1,9 @@
 """The only file that calls solvers. Nothing that they return is used before it is checked."""
 
 import contextlib
+import copy
 import math
 import threading
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,17 +17,25 @@ from qpanel._typing import Floats
 from qpanel.errors import InputError, SolverError, brief, ignoring
 
 ACCURACY = {"CLARABEL": 1e-10, "HIGHS": 1e-9}  # asked of each solver's feasibility, and of Clarabel's gap
-_SIMPLEX_SECONDS = 3e-4  # of one small program, with the work around it
-_FEW_ENTRIES, _TALL_PIVOT_SECONDS = 1_000, 1.5e-8  # past so many entries its pivots count too, at this much an entry
-_COARSE_SECONDS = 6e-3  # to build and check a coarse program, beyond what its entries cost
-_PIVOT_SECONDS = 2.4e-9  # for each of its entries
-_PIVOTS_AROUND = 200  # as many as building and checking those entries is worth
+_CALL_WORK, _BUILD_WORK = 100, 3_000  # nonzeros that a call to HiGHS, and building a program, are worth in any case
+_LEAST_SECONDS = 0.01  # some solvers read a limit of zero as none
+# The keys that lead to each solver's time limit, among CVXPY's options. Any other solver is stopped between programs.
+_TIME_LIMITS = {
+    **dict.fromkeys(("CLARABEL", "HIGHS", "OSQP"), ("time_limit",)),
+    **dict.fromkeys(("GLOP", "PDLP"), ("time_limit_sec",)),
+    **dict.fromkeys(("GUROBI", "COPT"), ("TimeLimit",)),
+    "SCS": ("time_limit_secs",),
+    "SCIPY": ("scipy_options", "time_limit"),
+    "CPLEX": ("cplex_params", "timelimit"),
+    "MOSEK": ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+    "SCIP": ("scip_params", "limits/time"),
+}
 _OPTIONS: dict[str, dict[str, Any]] = {
+    "SCIPY": {"scipy_options": {"method": "highs"}},
     "CLARABEL": {**dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ACCURACY["CLARABEL"]), "max_threads": 1},
     "HIGHS": dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), ACCURACY["HIGHS"]),
 }
 _PRIMAL_SIMPLEX = {
-    **_OPTIONS["HIGHS"],
     "output_flag": False,
     "presolve": "off",
     "simplex_strategy": 4,  # primal
@@ -67,19 +75,23 @@ def recording() -> Iterator[set[str]]:
 
 def check_solver(name: str) -> None:
     """Refuse a solver that CVXPY does not have."""
-    if not isinstance(name, str) or name not in _OPTIONS:
+    if not isinstance(name, str) or name not in ACCURACY:
         import cvxpy as cp
 
         if not isinstance(name, str) or name not in cp.installed_solvers():
             raise InputError(f"The solver {brief(name)} is not installed. Choose from {cp.installed_solvers()}.")
 
 
-def seconds_for(entries: float) -> float:
-    """About how long a program takes on the benchmark machine, its building and its check included."""
-    return 0.009 + 0.06 * (entries / 1e4) ** 1.2
+def _options(solver: str) -> dict[str, Any]:
+    """With the time that the search has left."""
+    options, seconds = copy.deepcopy(_OPTIONS.get(solver, {})), max(clock.seconds_left(), _LEAST_SECONDS)
+    if math.isfinite(seconds) and solver in _TIME_LIMITS:
+        *group, key = _TIME_LIMITS[solver]
+        (options.setdefault(group[0], {}) if group else options)[key] = seconds
+    return options
 
 
-def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iterator[tuple[Floats, Floats]]:
+def solutions(program: Program, solver: str) -> Iterator[tuple[Floats, Floats]]:
     """Candidate solutions and the multipliers of `rows`: from `solver`, and then from the other one.
 
     The caller checks each and stops at the first that passes.
@@ -87,12 +99,8 @@ def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iter
     import cvxpy as cp
 
     for name in (solver, "HIGHS" if solver == "CLARABEL" else "CLARABEL"):
-        options = dict(_OPTIONS.get(name, {}))
-        if time.time() >= deadline:
-            return
-        if math.isfinite(deadline) and name in _OPTIONS:
-            options["time_limit"] = max(deadline - time.time(), 0.01)
-        clock.add_work(seconds_for(program.rows.nnz + program.balances.nnz))
+        clock.checkpoint()
+        clock.add_work(_BUILD_WORK + program.rows.nnz + program.balances.nnz)
         # A fresh problem each time, because CVXPY keeps old values after a failure.
         x = cp.Variable(len(program.gain), nonneg=True)
         constraints = [program.rows @ x <= program.limits]
@@ -101,23 +109,25 @@ def solutions(program: Program, solver: str, deadline: float = math.inf) -> Iter
         problem = cp.Problem(cp.Maximize(program.gain @ x), constraints)
         try:
             with ignoring(Warning, r"cvxpy|qpanel\.programs"):  # about inaccuracy, which the caller's check settles
-                problem.solve(solver=name, **options)
+                problem.solve(solver=name, **_options(name))
         except (cp.SolverError, ValueError):  # CVXPY raises the second for a status it cannot unpack
             continue
         values, duals = x.value, constraints[0].dual_value
         usable = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and values is not None and duals is not None
         if usable and np.isfinite(values).all() and np.isfinite(duals).all():
-            _record(name)
+            for names in _log.open:
+                names.add(name)
             yield np.maximum(values, 0), np.maximum(np.atleast_1d(duals), 0)
+    clock.checkpoint()  # a solver that ran out of time has not failed
 
 
-def simplex_solutions(program: Program, deadline: float) -> Iterator[tuple[Floats, Floats]]:
+def simplex_solutions(program: Program) -> Iterator[tuple[Floats, Floats]]:
     """Like `solutions`, for the search's coarse programs: a vertex from HiGHS, if it finds one in time.
 
     Zero is feasible in those, so the primal simplex method starts at once, and is two to five times as fast.
     """
     highs, n_rows, n_columns = highspy.Highs(), len(program.limits), len(program.gain)
-    for name, value in {**_PRIMAL_SIMPLEX, "time_limit": max(deadline - time.time(), 0.01)}.items():
+    for name, value in {**_PRIMAL_SIMPLEX, **_options("HIGHS")}.items():
         highs.setOptionValue(name, value)
     matrix = sparse.vstack([program.rows, program.balances], format="csr")
     lower, upper = np.r_[np.full(n_rows, -np.inf), program.totals], np.r_[program.limits, program.totals]
@@ -126,18 +136,11 @@ def simplex_solutions(program: Program, deadline: float) -> Iterator[tuple[Float
     starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
     highs.addRows(len(upper), lower, upper, matrix.nnz, starts, columns, matrix.data)
     highs.run()
-    clock.add_work(
-        _COARSE_SECONDS + _PIVOT_SECONDS * matrix.nnz * (highs.getInfo().simplex_iteration_count + _PIVOTS_AROUND)
-    )
+    clock.checkpoint()
+    clock.add_work(_BUILD_WORK + matrix.nnz)
     if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-        _record("HIGHS")
         solution = highs.getSolution()
         yield np.maximum(solution.col_value, 0), np.maximum(-np.array(solution.row_dual[:n_rows]), 0)
-
-
-def _record(solver: str) -> None:
-    for names in _log.open:
-        names.add(solver)
 
 
 class _Simplex(threading.local):
@@ -146,7 +149,6 @@ class _Simplex(threading.local):
     def __init__(self) -> None:
         self.highs = highspy.Highs()
         self.loaded: tuple[Any, Any] = (None, None)
-        self.n_entries = 0
         settings = {
             "output_flag": False,
             "presolve": "off",
@@ -166,14 +168,12 @@ class _Simplex(threading.local):
         self.highs.addRows(
             m, np.full(m, -np.inf), bounds, len(row), starts, column.astype(np.int32), normals[row, column]
         )
-        self.loaded, self.n_entries = (normals, bounds), len(row)
+        self.loaded = (normals, bounds)
 
     def run(self, gain: Floats, normals: Floats, bounds: Floats) -> Floats | None:
         self.highs.changeColsCost(len(gain), np.arange(len(gain), dtype=np.int32), -gain)
         self.highs.run()
-        clock.add_work(_SIMPLEX_SECONDS)
-        if self.n_entries > _FEW_ENTRIES:
-            clock.add_work(_TALL_PIVOT_SECONDS * self.n_entries * self.highs.getInfo().simplex_iteration_count)
+        clock.add_work(_CALL_WORK + len(bounds))  # it starts warm, so most of its nonzeros cost nothing
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution = self.highs.getSolution()
@@ -200,7 +200,7 @@ def vertex_solution(columns: sparse.csc_array, limits: Floats) -> tuple[Floats, 
     starts, rows = columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32)
     highs.addCols(n, -np.ones(n), np.zeros(n), np.full(n, np.inf), columns.nnz, starts, rows, columns.data)
     highs.run()
-    clock.add_work(_SIMPLEX_SECONDS * (3 + columns.nnz / 300))
+    clock.add_work(_CALL_WORK + columns.nnz)
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None
     solution = highs.getSolution()

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import hashlib
-import itertools
 import json
 import os
 import secrets
@@ -15,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qpanel import clock
 from qpanel._version import __version__
 from qpanel.errors import InputError
 from qpanel.records import END_COLUMNS, LEAST_LABELLED, Conflict, Curve, Facts, Record, Saved
@@ -26,7 +24,7 @@ from qpanel.sets.space import Space
 
 FORMAT = "qpanel-result"
 FORMAT_VERSION = 3
-_LARGEST_PRUNED = 20_000  # entries of a piece; one of this size takes about half a second
+_MOST_PRUNED = 20_000  # entries; so many take about half a second
 
 
 def write(saved: Saved, path: Path) -> None:
@@ -143,11 +141,10 @@ def _numbers(values: Any) -> list[Any]:
     return entries.tolist()
 
 
-def _pruned_in_time(pieces: list[Polyhedron]) -> list[Polyhedron]:
-    """Pruning only makes the file smaller, and takes a program a row."""
-    in_time = itertools.takewhile(lambda _: not clock.is_up(), pieces)
-    done = [piece if piece.normals.size > _LARGEST_PRUNED else piece.pruned() for piece in in_time]
-    return done + pieces[len(done) :]
+def _pruned(pieces: list[Polyhedron]) -> list[Polyhedron]:
+    """Pruning only makes the file smaller and takes a program a row, so it ends after so many entries."""
+    entries = np.cumsum([piece.normals.size for piece in pieces])
+    return [piece.pruned() if seen <= _MOST_PRUNED else piece for piece, seen in zip(pieces, entries, strict=True)]
 
 
 def _record_to_json(record: Record) -> dict[str, Any]:
@@ -155,10 +152,7 @@ def _record_to_json(record: Record) -> dict[str, Any]:
     if record.facts.law != "population":
         cells.loc[cells["size"] < LEAST_LABELLED, "cell"] = "(withheld)"
     pieces = {
-        part: [
-            _numbers(np.column_stack([piece.normals, piece.bounds]))
-            for piece in _pruned_in_time(getattr(bracket, part))
-        ]
+        part: [_numbers(np.column_stack([piece.normals, piece.bounds])) for piece in _pruned(getattr(bracket, part))]
         for part in ("settled", "undecided", "proved")
     }
     return {

@@ -143,13 +143,6 @@ class Stack:
         some = first_of_each(kinds)
         return replace(self, y=self.y[some], deviations=self.deviations[some], weights=np.bincount(kinds, self.weights))
 
-    def thinned(self, units: int) -> Self:
-        """At most so many of the units, for an estimate that proves nothing."""
-        if len(self.y) <= units:
-            return self
-        some = np.searchsorted(self.weights.cumsum(), (np.arange(units) + 0.5) / units)
-        return replace(self, y=self.y[some], deviations=self.deviations[some], weights=np.full(units, 1 / units))
-
     def without(self, columns: Ints) -> "Stack":
         """The stack in which some coefficients move nothing."""
         slopes, varies = self.slopes.copy(), ~np.isin(self.varying, columns)

@@ -9,13 +9,10 @@ import numpy as np
 
 from qpanel import clock
 from qpanel.search import filling
-from qpanel.search.approach import approach, can_approach, prove_first_point
 from qpanel.search.bounding import Range
 from qpanel.search.problem import Settings
-from qpanel.search.shaving import can_shave
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
-from qpanel.sets.polyhedron import Polyhedron
 
 
 class Plan:
@@ -25,7 +22,6 @@ class Plan:
         self.focus = settings.focused(self.space)
         self.focused = [self.ranges[j] for j in self.focus]
         self.patience = math.inf if settings.time_limit is None else TUNING.patience
-        self.side_patience = TUNING.side_patience
         self.has_stalled = False  # more work on the bounds would gain too little
 
     def everything(self) -> Iterator[None]:
@@ -36,7 +32,7 @@ class Plan:
             yield from (None for _ in self._narrow(self.ranges, tol))
             yield from filling.tile(self.tree)
         yield from self.close(self.focused)
-        if not self.has_stalled or _undecided(self.focused) <= TUNING.rough_picture:
+        if not self.has_stalled or undecided_in(self.focused) <= TUNING.rough_picture:
             yield from self._fill_lines(tol)
             yield from self._fill_picture(TUNING.picture_tol * tol)
             yield from self._narrow_the_rest(tol)
@@ -50,58 +46,15 @@ class Plan:
             yield from self._narrow_the_rest(max(self.settings.tol, TUNING.rough_tol))
 
     def first_point(self) -> Iterator[None]:
-        yield from (None for _ in self._until_a_point(self.ranges[:1], 0.0))
+        yield from _within(self.until_a_point(self.ranges[:1], 0.0), self.patience)
 
     def close(self, ranges: list[Range]) -> Iterator[None]:
         """Close the gaps at the ends of some ranges. A search that need never finish ends when it stops gaining."""
-        self.has_stalled = False
-        if can_approach(self.tree):
-            yield from self._approach(ranges)
-        elif self._is_slow_to_branch():
-            yield from self._probe_loadings(ranges)
-        if not self.has_stalled:
-            # Such a search hunts for a face that fits, and its gap says nothing about how soon it will find one.
-            patience = math.inf if filling.has_finitely_many_faces(self.tree) else self.patience
-            self.has_stalled = yield from _while_gaining(self._persist(ranges, self.settings.tol), patience)
+        # Such a search hunts for a face that fits, and its gap says nothing about how soon it will find one.
+        patience = math.inf if filling.has_finitely_many_faces(self.tree) else self.patience
+        self.has_stalled = yield from while_gaining(self._persist(ranges, self.settings.tol), patience)
 
-    def _approach(self, ranges: list[Range]) -> Iterator[None]:
-        """Work on coarse programs. If they can shave and yet stop gaining, exact ones would gain even less."""
-        tree, tol = self.tree, self.settings.tol
-        if can_shave(tree):
-            tree.narrow_roughly(1)
-        if tree.open and not tree.proved and not prove_first_point(tree):
-            self.has_stalled = yield from _while_gaining(self._until_a_point(ranges, tol), self.patience)
-        if tree.proved:
-            leading = [one for one in ranges if one in [self.ranges[j] for j in self.space.leading]] or ranges
-            steps = (_undecided(leading) for _ in approach(tree, ranges, leading, tol))
-            has_stalled = yield from _while_gaining(steps, self.patience)
-            self.has_stalled = has_stalled and can_shave(tree)
-
-    def _is_slow_to_branch(self) -> bool:
-        """Whether the loadings are all that screens vary with, and even one box of them takes long."""
-        tree = self.tree
-        has_only_loadings = not tree.problem.checks and np.isin(tree.varying, self.space.divisor_columns).all()
-        return (
-            bool(tree.open and has_only_loadings and self.patience < math.inf)
-            and tree.seconds_a_pass > TUNING.slow_pass
-        )
-
-    def _probe_loadings(self, ranges: list[Range]) -> Iterator[None]:
-        """Try loadings of one and at their limits. If these attain all but the intercepts, branching is given up."""
-        tree, divisors = self.tree, self.space.divisor_columns
-        tree.narrow_roughly(1)
-        if not tree.open:
-            return
-        point = tree.middle()
-        for values in dict.fromkeys(map(tuple, [point[divisors], *tree.problem.domain.extent(divisors)])):
-            point[divisors] = values
-            tree.attain(point, Polyhedron.whole(tree.dimension))
-            yield
-        wanted = self.settings.focus or [*self.space.leading, *divisors]
-        read = [self.ranges[j] for j in wanted if self.ranges[j] in ranges]
-        self.has_stalled = bool(read) and max(one.worst_gap for one in read) <= self.settings.tol
-
-    def _until_a_point(self, ranges: list[Range], tol: float) -> Iterator[float]:
+    def until_a_point(self, ranges: list[Range], tol: float) -> Iterator[float]:
         return itertools.takewhile(lambda _: not self.tree.proved, self._persist(ranges, tol))
 
     def _persist(self, ranges: list[Range], tol: float) -> Iterator[float]:
@@ -121,28 +74,24 @@ class Plan:
                 return
             for end in ends:
                 end.advance(gaps[end] > TUNING.wide_gap)
-                yield _undecided(ranges)
+                yield undecided_in(ranges)
 
     def _narrow_the_rest(self, tol: float) -> Iterator[None]:
         """The coefficients out of focus get a fixed amount of work."""
-        end = clock.work() + self.side_patience
-        for _ in self._narrow(self.ranges, tol):
-            yield
-            if clock.work() >= end:
-                return
+        return _within(self._narrow(self.ranges, tol), TUNING.side_patience)
 
     def _prove_by_screens(self) -> Iterator[None]:
         """Where some screens imply the checks, their set is found first, and counts as proved."""
         if self.tree.implying is not None:
             inner = Plan(Tree(self.tree.implying), self.settings)
             inner.tree.proved = self.tree.proved = inner.tree.proved + self.tree.proved
-            yield from _while_gaining(inner._narrow(inner.focused, TUNING.rough_tol), self.patience)
+            yield from while_gaining(inner._narrow(inner.focused, TUNING.rough_tol), self.patience)
             yield from inner._fill_lines(TUNING.rough_tol)
 
     def _fill_lines(self, share: float) -> Iterator[None]:
         for j in self.focus if self.tree.open else []:
             steps = filling.fill_line(self.tree, self.space.coordinate(j), share)
-            yield from _while_gaining(steps, self.side_patience / len(self.focus))
+            yield from while_gaining(steps, TUNING.side_patience / len(self.focus))
 
     def _fill_picture(self, share: float) -> Iterator[None]:
         pair = self.settings.focus[:2] if len(self.settings.focus) <= 2 and self.settings.focus else self.space.featured
@@ -150,17 +99,22 @@ class Plan:
             window = np.array([self.ranges[j].values()[:2] for j in pair])
             if np.isfinite(window).all() and np.diff(window).min() > 10 * self.tree.problem.margin:
                 across, up = (self.space.coordinate(j) for j in pair)
-                yield from _while_gaining(filling.fill_plane(self.tree, across, up, window, share), self.side_patience)
+                yield from while_gaining(filling.fill_plane(self.tree, across, up, window, share), TUNING.side_patience)
 
 
-def _undecided(ranges: list[Range]) -> float:
+def undecided_in(ranges: list[Range]) -> float:
     """Infinite only while far cones are left, whose gains cannot be seen. Any other infinite gap counts as wide."""
     has_cones = any(node.cone is not None for node in ranges[0].upper.tree.open)
     return float(np.mean([one.undecided if has_cones else min(one.undecided, TUNING.widest_gap) for one in ranges]))
 
 
-def _while_gaining(steps: Iterable[float], patience: float) -> Generator[None, None, bool]:
-    """Take steps, which say how much is undecided, until the last `patience` seconds of work gained little; say if so.
+def _within(steps: Iterable[float], work: float) -> Iterator[None]:
+    end = clock.work() + work
+    return (None for _ in itertools.takewhile(lambda _: clock.work() < end, steps))
+
+
+def while_gaining(steps: Iterable[float], patience: float) -> Generator[None, None, bool]:
+    """Take steps, which say how much is undecided, until the last `patience` of work gained little; say if so.
 
     While that is infinite, the steps go on.
     """

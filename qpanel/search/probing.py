@@ -1,9 +1,6 @@
 """Decide the checks at one point, and grow the answer into a region so that most later points cost no solve."""
 
-import contextlib
 import itertools
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +8,6 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from qpanel import clock
 from qpanel._typing import Bools, Floats
-from qpanel.criteria import coarse
 from qpanel.criteria.checks import Check, Effort, Window
 from qpanel.programs import solvers
 from qpanel.programs.scores import LP_TOLERANCE
@@ -71,51 +67,7 @@ class Prober:
                 return Finding(False, region, check)
         return None
 
-    def try_coarsely(self, point: Floats, fineness: int, effort: Effort) -> coarse.Trial:
-        """The region in which all checks hold, or else the trial of the first that failed."""
-        region = Polyhedron.whole(len(point))
-        for number in self.order:
-            found = self.known[True][number].find(point, -self.tolerance)
-            if found is None:
-                trial = self._refined_trial(self.checks[number], point, fineness, effort)
-                if (found := trial.region) is None:
-                    self._try_first(number)
-                    return trial
-                self.known[True][number].add(found)
-            region &= found
-        return coarse.Trial(region, 0.0, np.zeros(len(point)))
-
-    def exclude_coarsely(self, point: Floats, effort: Effort) -> Polyhedron | None:
-        """A region around `point` in which some check fails. The widest are tried for first."""
-        for fineness, reach in enumerate(TUNING.exclusion_reaches):
-            for number in self.order:
-                check = self.checks[number]
-                with self._solving(check, effort) as own_effort:
-                    region = coarse.exclusion(check, point, reach * check.stack.scale.spread, fineness, own_effort)
-                if region is not None and region.depth(point) > self.tolerance:
-                    self.known[False][number].add(region)
-                    self._try_first(number)
-                    return region
-        return None
-
-    def _refined_trial(self, check: Check, point: Floats, finest: int, effort: Effort) -> coarse.Trial:
-        for fineness in range(finest + 1):
-            with self._solving(check, effort) as own_effort:
-                trial = coarse.trial(check, point, fineness, own_effort)
-            if trial.region is not None or trial.excess > TUNING.coarse_misfit / 2**fineness:
-                break
-        return trial
-
-    @contextlib.contextmanager
-    def _solving(self, check: Check, effort: Effort) -> Iterator[Effort]:
-        """Around one coarse program; gives the effort with the cell's own slack."""
-        if clock.is_up():
-            raise clock.OutOfTime
-        with solvers.recording() as names:
-            yield replace(effort, slack=check.stack.allowed(effort.slack))
-        self.solvers |= names
-
-    def _try_first(self, number: int) -> None:
+    def try_first(self, number: int) -> None:
         self.order = [number, *(other for other in self.order if other != number)]
 
     def examine(self, point: Floats, effort: Effort) -> Finding:
@@ -130,7 +82,7 @@ class Prober:
         # Results past the first failure are dropped, so that the number of workers changes nothing.
         for start in range(0, len(pending), self.n_jobs):
             batch = pending[start : start + self.n_jobs]
-            jobs = [(self.checks[check], point, effort) for check in batch]
+            jobs = [(self.checks[check], point, effort, clock.seconds_left()) for check in batch]
             outcomes = (
                 [_logged(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(_logged)(*job) for job in jobs)
             )
@@ -138,17 +90,15 @@ class Prober:
                 self.solvers |= names
                 clock.add_work(work)
                 if finding.fits is None and effort.wanted:
-                    self._try_first(check)
+                    self.try_first(check)
                     return finding
                 if finding.fits is None:
                     continue
                 self.known[finding.fits][check].add(finding.region)
                 if not finding.fits:
-                    self._try_first(check)
+                    self.try_first(check)
                     return replace(finding, check=check)
                 regions[check] = finding.region
-            if time.time() >= effort.deadline:
-                break
         found = [region for region in regions.values() if region is not None]
         if len(found) < len(regions):
             return Finding(None, Polyhedron.whole(len(point)))
@@ -157,10 +107,11 @@ class Prober:
         )
 
 
-def _logged(check: Check, point: Floats, effort: Effort) -> tuple[Finding, set[str], float]:
-    """Also the solvers and the work, which count only if the finding is used."""
+def _logged(check: Check, point: Floats, effort: Effort, seconds: float) -> tuple[Finding, set[str], int]:
+    """Also the solvers and the work, which count only if the finding is used. A worker has a clock of its own."""
     before = clock.work()
-    with solvers.recording() as names:
+    with clock.running(seconds, progress=False), clock.searching(), solvers.recording() as names:
+        clock.checkpoint()
         finding = explore(check, point, effort)
     work = clock.work() - before
     clock.add_work(-work)
@@ -215,7 +166,7 @@ def _widest_failure(check: Check, start: Window, left: float, effort: Effort) ->
     needs_reach = check.boxed or not check.finite
     failed, passed, reach = 0.0, np.inf, left
     for trial in itertools.count():
-        must_go_on = needs_reach and not failed and reach > TUNING.least_outer_reach and time.time() < effort.deadline
+        must_go_on = needs_reach and not failed and reach > TUNING.least_outer_reach
         if trial >= TUNING.failure_trials and not must_go_on:
             break
         if remaining := excess(reach):

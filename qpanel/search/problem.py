@@ -34,6 +34,7 @@ class Problem:
     sufficient: list[Screen] | None = None  # screens that imply everything above
     inequalities: tuple[Inequalities, ...] = ()
     noisy_rows: Polyhedron | None = None  # a confidence set's `cuts`
+    plan: type | None = None  # a subclass of `Plan`, for a model with its own order of work
 
     @cached_property
     def cuts(self) -> Polyhedron:

@@ -1,12 +1,9 @@
 """From the tree, once the search has stopped, to the parts of an `Answer`."""
 
-import contextlib
-import itertools
 import math
 
 import numpy as np
 
-from qpanel import clock
 from qpanel.criteria.screens import Box
 from qpanel.residuals.stack import read_columns
 from qpanel.search.answer import Bounds, Stop
@@ -14,9 +11,10 @@ from qpanel.search.bounding import End, Range
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.shadows import span
 
 _NEAR_A_LIMIT = 1.02  # a divisor within this factor of an end of its range counts as there
-_READING_GRACE = 1.5 * clock.GRACE  # even reading a bound takes programs, so later ones out of focus stay unknown
+_MOST_ASKED_UNITS = 600_000  # over the cells that vary; past it, each end would take over a second
 _NEARLY_TIGHT = 0.01  # in standard units; a bin's half-space is known only roughly at an attained point
 
 
@@ -29,8 +27,10 @@ def status_of(tree: Tree, ranges: list[Range], tol: float, stopped: Stop) -> str
 
 
 def bounds_of(tree: Tree, coefficient: Range, tol: float, stopped: Stop, in_focus: bool) -> Bounds:
-    if not in_focus and (tree.open or tree.settled) and clock.is_up(_READING_GRACE):
-        return Bounds(lower=-math.inf, upper=math.inf, end_statuses=("undecided", "undecided"), status="time_limit")
+    if not in_focus and stopped == "time" and tree.open and tree.root is not None:
+        # Reading a bound off every piece is a search too, so the first piece must do.
+        lower, upper = span(tree.root, coefficient.upper.goal)
+        return Bounds(lower=lower, upper=upper, end_statuses=("undecided", "undecided"), status="time_limit")
     lower, upper, low, high = coefficient.values()
     statuses = [_end_status(tree, coefficient, end, tol) for end in (coefficient.lower, coefficient.upper)]
     return Bounds(
@@ -50,18 +50,18 @@ def telling_cells(tree: Tree, ranges: list[Range], focused: list[Range]) -> tupl
         return tuple(cell for cell, _ in tree.conflicts.most_common())
     cells = {check.stack.cell for check in tree.prober.checks_that_failed}
     varying = tree.moving
-    if tree.problem.space.blocks and tree.seconds_a_pass > TUNING.side_patience:
-        varying = varying[tree.is_cheap[varying]]
+    units = np.array([len(problem.screens[i].stack.y) for i in varying])
+    if units.sum() > _MOST_ASKED_UNITS:
+        varying = varying[units <= _MOST_ASKED_UNITS / len(units)]
     ends = ((one, end) for one in (focused if len(varying) else ranges) for end in (one.lower, one.upper))
-    with contextlib.suppress(clock.OutOfTime):
-        for one, end in itertools.takewhile(lambda _: not clock.is_up(clock.GRACE), ends):
-            if (point := end.attained_point) is not None:
-                # Far from an end, a screen that a check implies is seldom tight, and slow to ask.
-                asked = varying[tree.essential[varying]] if one.relative_gap(end) > TUNING.rough_tol else varying
-                rows = tree.slabs & tree.half_spaces(asked, Box.at(point))
-                tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(varying) else problem.margin)
-                screens = np.r_[tree.fixed, asked][tight & rows.normals.any(axis=1)]
-                cells |= {problem.screens[i].stack.cell for i in screens}
+    for one, end in ends:
+        if (point := end.attained_point) is not None:
+            # Far from an end, a screen that a check implies is seldom tight, and slow to ask.
+            asked = varying[tree.essential[varying]] if one.relative_gap(end) > TUNING.rough_tol else varying
+            rows = tree.slabs & tree.half_spaces(asked, Box.at(point))
+            tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(varying) else problem.margin)
+            screens = np.r_[tree.fixed, asked][tight & rows.normals.any(axis=1)]
+            cells |= {problem.screens[i].stack.cell for i in screens}
     return tuple(sorted(cells))
 
 

@@ -1,7 +1,7 @@
-"""The three things that a caller can ask of the search."""
+"""What a caller can ask of the search."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from qpanel import clock
@@ -17,6 +17,8 @@ from qpanel.search.tree import Tree
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.objective import Objective
 
+_BISECTIONS = 9  # to within 0.2% of the range
+
 
 class Existence(NamedTuple):
     is_decided: bool
@@ -30,7 +32,7 @@ class Existence(NamedTuple):
 def search(problem: Problem, settings: Settings, *, outside_only: bool = False) -> Answer:
     """Bracket every coefficient, those in focus first. With `outside_only`, the inside stays rough."""
     with settings.running():
-        plan = Plan(Tree(problem, settings.n_jobs), settings)
+        plan = _plan(problem, settings)
         stopped = _drive(plan, plan.outside() if outside_only else plan.everything())
         tree, focus = plan.tree, settings.focused(problem.space)
         bounds = [reading.bounds_of(tree, one, settings.tol, stopped, j in focus) for j, one in enumerate(plan.ranges)]
@@ -48,7 +50,7 @@ def search(problem: Problem, settings: Settings, *, outside_only: bool = False) 
 def bound(problem: Problem, objective: Objective, known: Bracket, settings: Settings) -> tuple[Bounds, Stop]:
     """Bracket one more objective, from what an earlier search of the same problem left."""
     with settings.running():
-        plan = Plan(Tree(problem, settings.n_jobs, known), settings)
+        plan = _plan(problem, settings, known)
         ends = Range(plan.tree, objective)
         stopped = _drive(plan, plan.close([ends]))
         lower, upper, low, high = ends.values()
@@ -57,25 +59,55 @@ def bound(problem: Problem, objective: Objective, known: Bracket, settings: Sett
 
 
 def find_point(problem: Problem, settings: Settings) -> Existence:
-    """A point of the set, or the proof that it has none, unless time runs out first."""
+    """A point of the set, or the proof that it has none, unless that takes too much work or time."""
     with settings.running():
-        plan = Plan(Tree(problem, settings.n_jobs), settings)
+        plan = _plan(problem, settings)
         _drive(plan, plan.first_point())
     if plan.tree.proved:
         return Existence(True, plan.tree.proved[0].centre)
     return Existence(not plan.tree.open, None)
 
 
+def threshold(
+    eased: Callable[[float], Problem], high: float, settings: Settings
+) -> tuple[float, float, Floats | None, bool]:
+    """Bisect a growing family of sets: the one at the first value is empty, and the second holds the point.
+
+    Only what was proved moves either end, so the bracket is valid if a step is undecided; the last value says if one is.
+    """
+    low, floor, point = 0.0, 0.0, None
+    for _ in range(_BISECTIONS):
+        middle = (floor + high) / 2
+        found = find_point(eased(middle), settings)
+        if found.point is not None:
+            high, point = middle, found.point
+        else:
+            floor, low = middle, middle if found.is_empty else low
+    return low, high, point, floor > low
+
+
+def least_slack(problem: Problem, settings: Settings) -> tuple[float, Floats | None]:
+    """A slack at which the set has a point, within 0.2% of a cell's mass of the least if every step is decided."""
+    _, slack, point, _ = threshold(problem.with_slack, 1.0, settings)
+    if point is not None and not problem.checks:
+        slack = min(slack, problem.closed_form_misfit(point))
+    return min(math.ceil(slack * 1e9 - 0.01) / 1e9, 1.0), point
+
+
+def _plan(problem: Problem, settings: Settings, known: Bracket | None = None) -> Plan:
+    return (problem.plan or Plan)(Tree(problem, settings.n_jobs, known), settings)
+
+
 def _drive(plan: Plan, steps: Iterator[None]) -> Stop:
     """Take the steps. The tree is a valid bracket between any two, so stopping is always safe."""
-    tree = plan.tree
-    if not tree.open:
+    if not plan.tree.open:
         return ""
     solvers.forget()
-    tree.effort = replace(tree.effort, deadline=clock.deadline())
     try:
-        if clock.is_up() or any(clock.is_up() for _ in steps):
-            return "time"
+        with clock.searching():
+            clock.checkpoint()
+            for _ in steps:
+                clock.checkpoint()
     except clock.OutOfTime:
         return "time"
     except KeyboardInterrupt:

@@ -2,11 +2,11 @@
 
 import itertools
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
 
+from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.criteria.screens import Box, half_spaces
 from qpanel.search.answer import Answer, Bounds, Stop
@@ -48,13 +48,13 @@ class _Sampler:
 
     def __init__(self, admits: Callable[[Floats], bool], guide: Problem, settings: Settings) -> None:
         self.admits, self.guide, self.settings = admits, guide, settings
-        self.deadline = time.time() + settings.seconds
         self.runs: list[Floats] = []  # the two ends of each accepted stretch
 
     def run(self) -> Stop:
         try:
-            self._explore()
-        except TimeoutError:
+            with self.settings.running():
+                self._explore()
+        except clock.OutOfTime:
             return "time"
         except KeyboardInterrupt:
             if not self.settings.survives_interrupt:
@@ -95,8 +95,8 @@ class _Sampler:
         return (eased or domain).centre
 
     def _accepts(self, point: Floats) -> bool:
-        if time.time() >= self.deadline:
-            raise TimeoutError
+        if clock.is_up():
+            raise clock.OutOfTime
         return self.admits(point)
 
     def _scan(self, origin: Floats, direction: Floats, steps: Floats) -> None:

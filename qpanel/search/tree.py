@@ -1,13 +1,12 @@
 """Branch, cut and tighten: the steps that shrink what is undecided. The state is valid between any two."""
 
 import math
-import time
 from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from qpanel import clock, limits
+from qpanel import limits
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.checks import Effort
 from qpanel.criteria.screens import Box, half_spaces, misfits
@@ -20,9 +19,6 @@ from qpanel.search.tuning import TUNING
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import FLAT, Polyhedron
 
-_UNITS_A_LOOK = 60_000  # between two looks at the clock; about a fifth of a second
-_UNITS_A_SCREEN = 100  # what a screen costs beyond its units
-_SECONDS_A_UNIT = 2.5e-6  # of a large screen's half-space, on the benchmark machine
 _SOME_NODES = 20  # enough to find the middle by
 
 
@@ -33,31 +29,25 @@ class Tree:
         """`known` is what an earlier search of the same problem left."""
         solvers.forget()
         self.problem, self.tolerance, self.dimension = problem, problem.tolerance, problem.space.dimension
-        self.effort = Effort(problem.slack, math.inf, TUNING.first_budget)
+        self.effort = Effort(problem.slack, TUNING.first_budget)
         self.prober = Prober(problem.checks, self.tolerance, n_jobs)
         moves = np.array([len(screen.varying) > 0 for screen in problem.screens], dtype=bool)
         self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves)
         self.essential = np.array([screen.essential for screen in problem.screens], dtype=bool)
         self.varying, self.leverage = _leverage(problem, self.moving)
-        self._costs = np.array([len(screen.stack.y) + _UNITS_A_SCREEN for screen in problem.screens])
-        self.is_cheap = self._costs <= TUNING.cheap_screen + _UNITS_A_SCREEN
-        self.seconds_a_pass = _SECONDS_A_UNIT * float(self._costs[self.moving].sum())  # over the moving screens
-        self.slabs, self.is_set_up = self._half_spaces_in_time(self.fixed, Box.at(np.zeros(self.dimension)), 1)
+        self.slabs = self.half_spaces(self.fixed, Box.at(np.zeros(self.dimension)))
         self.root = (problem.start & self.slabs).settled(self.tolerance)
         self.implying = problem.without_checks()
         self.open: list[Node] = []
         self.settled: list[Polyhedron] = []
         self.proved: list[Polyhedron] = []
         self.conflicts: Counter[int] = Counter()  # how often each cell emptied or cut a node
-        self._rough_parts = 0
         pieces = [] if self.root is None else [self.root]
         if known is not None:
             self.settled, self.proved, pieces = list(known.settled), list(known.proved), known.undecided
-            if not known.proved:  # its time may have run out before all slabs were known
-                pieces = [part for piece in pieces if (part := (piece & self.slabs).settled(self.tolerance))]
         elif self.root is None and (start := problem.start.settled(self.tolerance)) is not None:
             self._count_conflicts(start, self.slabs, self.fixed)
-        if not problem.checks and not len(self.moving) and self.is_set_up:
+        if not problem.checks and not len(self.moving):
             self.settled, self.proved = self.settled + pieces, self.proved + pieces
         else:
             self.open = self._first_nodes(pieces)
@@ -67,22 +57,8 @@ class Tree:
         return Bracket(self.problem.space, list(self.settled), undecided, list(self.proved), self.tolerance)
 
     def half_spaces(self, screens: Ints, box: Box, favour: int = 1) -> Polyhedron:
-        rows, is_whole = self._half_spaces_in_time(screens, box, favour)
-        if not is_whole:
-            raise clock.OutOfTime
-        return rows
-
-    def _half_spaces_in_time(self, screens: Ints, box: Box, favour: int) -> tuple[Polyhedron, bool]:
-        """One row a screen, and whether there was time for all. The rows of the others restrict nothing."""
-        normals, bounds = np.zeros((len(screens), self.dimension)), np.full(len(screens), np.inf)
-        n_parts = int(self._costs[screens].sum() // _UNITS_A_LOOK) + 1
-        for start in range(min(n_parts, len(screens))):
-            if start and clock.is_up(clock.GRACE):
-                return Polyhedron(normals, bounds), False
-            part = screens[start::n_parts]
-            rows = half_spaces([self.problem.screens[i] for i in part], self.problem.screen_slack[part], box, favour)
-            normals[start::n_parts], bounds[start::n_parts] = rows.normals, rows.bounds
-        return Polyhedron(normals, bounds), True
+        chosen = [self.problem.screens[i] for i in screens]
+        return half_spaces(chosen, self.problem.screen_slack[screens], box, favour)
 
     def slice_at(self, point: Floats, screens: Ints) -> Polyhedron:
         """The points that pass `screens` and share the varying coefficients of `point`."""
@@ -109,7 +85,7 @@ class Tree:
         """Take the step that a node needs before any point of it is tried, if it needs one."""
         if node.cone is not None:
             self._work_on_cone(node, node.cone)
-        elif len(node.screens) and self._size(node.piece) < TUNING.retighten_below * node.tightened_at:
+        elif len(node.screens) and self.size_of(node.piece) < TUNING.retighten_below * node.tightened_at:
             self._tighten(node)
         else:
             return False
@@ -118,11 +94,11 @@ class Tree:
     def resolve(self, node: Node, point: Floats, carve: bool = True) -> None:
         """Make progress on a prepared node at one of its points. `carve` removes a proved region from it."""
         if not self.problem.checks:
-            return self._split(node)
+            return self.split(node)
         unproved = self.essential[node.screens].any()
         passes = node.passes_screens is not None and node.passes_screens.depth(point) >= -self.tolerance
         if len(node.screens) and not passes and self._should_split(node, point, bool(unproved)):
-            return self._split(node)
+            return self.split(node)
         if self.implying is not None and self.prober.known_failure(point) is None:
             # The check that fails by most cuts deepest, and its screens say which that is.
             by_cell: dict[int, float] = defaultdict(float)
@@ -130,23 +106,23 @@ class Tree:
                 by_cell[screen.stack.cell] += screen.excess(misfit)
             self.prober.order.sort(key=lambda number: -by_cell[self.problem.checks[number].stack.cell])
         finding = self.prober.examine(point, self.effort)
-        if finding.fits is None and len(node.screens) and self._size(node.piece) > TUNING.checked_box:
-            self._split(node)
+        if finding.fits is None and len(node.screens) and self.size_of(node.piece) > TUNING.checked_box:
+            self.split(node)
         elif finding.fits is None:
-            node.stuck = time.time() < self.effort.deadline
+            node.stuck = True
         elif not finding.fits:
             self.conflicts[self.problem.checks[finding.check].stack.cell] += 1
-            self._replace(node, subtract(node.piece, finding.region, False, self.tolerance)[0])
+            self.substitute(node, subtract(node.piece, finding.region, False, self.tolerance)[0])
         elif unproved and not passes:
-            self._split(node)
+            self.split(node)
         else:
             region = finding.region & node.passes_screens if unproved and node.passes_screens else finding.region
-            self._prove(region & (node.piece if self.essential[self.moving].any() else self.problem.start & self.slabs))
+            self.prove(region & (node.piece if self.essential[self.moving].any() else self.problem.start & self.slabs))
             if carve:
                 outside, inside = subtract(node.piece, region, True, self.tolerance)
                 node.stuck = inside is None and len(outside) == 1  # the point itself could not be carved out
                 if not node.stuck:
-                    self._replace(node, outside, [inside] if inside else [])
+                    self.substitute(node, outside, [inside] if inside else [])
         return None
 
     def attain(self, point: Floats, level: Polyhedron) -> bool:
@@ -166,7 +142,7 @@ class Tree:
             self.spend_more()
         if finding is not None and not finding.fits:
             return False
-        return self._prove(region if finding is None else region & finding.region)
+        return self.prove(region if finding is None else region & finding.region)
 
     def probe_beside_implying(self, point: Floats, level: Polyhedron) -> bool:
         """Take a step at the open point of `level` that comes closest to passing the screens that imply the checks.
@@ -191,38 +167,13 @@ class Tree:
             self.resolve(node, ((section & eased).settled(self.tolerance) or section).centre, carve=False)
         return True
 
-    def prove_within_root(self, region: Polyhedron) -> bool:
-        """Record a region in which all checks hold, and so the screens that they imply."""
-        return self._prove(region & self.problem.start & self.slabs)
-
-    def narrow_roughly(self, n_parts: int) -> None:
-        """Halve the boxes, up to so many parts, and apply the cheap screens once to each; unless that was done."""
-        if n_parts <= self._rough_parts or not self.open:
-            return
-        self._rough_parts = n_parts
-        n_halvings = int(math.log2(max(n_parts / len(self.open), 1)))
-        for _ in range(n_halvings):
-            for node in self.open:
-                if self._size(node.piece) > TUNING.checked_box:
-                    self._split(node)
-        for node in self.open:
-            cheap = node.screens[self.is_cheap[node.screens]]
-            screens = cheap if len(cheap) or n_parts > 1 else node.screens  # or an intercept would have no bound
-            if (piece := self._narrowed(node, self._box(node.piece), screens)) is not None:
-                self._replace(node, [piece])
-
-    def confine(self, region: Polyhedron) -> None:
-        """Drop all that is open outside `region`, which the caller has excluded."""
-        parts = ((node, (node.piece & region).settled(self.tolerance)) for node in self.open)
-        self.open = [node.child(part.pruned()) for node, part in parts if part is not None]
-
-    def _prove(self, region: Polyhedron) -> bool:
+    def prove(self, region: Polyhedron) -> bool:
         piece = region.settled(self.tolerance)
         if piece is not None:
             self.proved.append(piece)
         return piece is not None
 
-    def _replace(
+    def substitute(
         self, node: Node, children: list[Polyhedron] | list[Node], settled: list[Polyhedron] | None = None
     ) -> None:
         nodes = [child if isinstance(child, Node) else node.child(child) for child in children]
@@ -244,18 +195,18 @@ class Tree:
                     nodes.append(Node(part, self.moving, cone))
         return nodes
 
-    def _narrowed(self, node: Node, box: Box, screens: Ints) -> Polyhedron | None:
+    def narrowed(self, node: Node, box: Box, screens: Ints) -> Polyhedron | None:
         """The node within its screens' outer half-spaces; if nothing is left, it is dropped."""
         rows = self.half_spaces(screens, box)
         piece = (node.piece & rows).settled(self.tolerance)
         if piece is None:
             self._count_conflicts(node.piece, rows, screens)
-            self._replace(node, [])
+            self.substitute(node, [])
         return piece
 
     def _work_on_cone(self, node: Node, cone: FarCone) -> None:
         """Exclude a far cone, or split it by direction, or peel off its near end as an ordinary node."""
-        piece = self._narrowed(node, cone.box(node.piece, self.varying), node.screens)
+        piece = self.narrowed(node, cone.box(node.piece, self.varying), node.screens)
         if piece is None:
             return
         widths = (cone.high - cone.low) * self.leverage[np.searchsorted(self.varying, cone.columns)]
@@ -270,27 +221,27 @@ class Tree:
             parts = [(near, None), (further.rows(self.dimension), further)]
         else:
             self._prove_ray(piece)
-            self._replace(node, [replace(node.child(piece), stuck=True)])
+            self.substitute(node, [replace(node.child(piece), stuck=True)])
             return
         pieces = [((piece & rows).settled(self.tolerance), part) for rows, part in parts]
-        self._replace(node, [replace(node.child(child.pruned()), cone=part) for child, part in pieces if child])
+        self.substitute(node, [replace(node.child(child.pruned()), cone=part) for child, part in pieces if child])
 
     def _prove_ray(self, piece: Polyhedron) -> None:
         far = (piece & self.slice_at(piece.centre, self.moving)).settled(self.tolerance)
         if far is not None and not self.problem.checks:
-            self._prove(far)
+            self.prove(far)
             ray = proved_ray(self.problem.screens, self.problem.start, far.centre)
             if ray is not None:
-                self._prove(ray)
+                self.prove(ray)
 
     def _tighten(self, node: Node) -> None:
         """Apply the screens over the node's box, then forget those that hold throughout."""
-        size = self._size(node.piece)
-        piece = self._narrowed(node, self._box(node.piece), node.screens)
+        size = self.size_of(node.piece)
+        piece = self.narrowed(node, self.box_of(node.piece), node.screens)
         if piece is None:
             return
         child = node.child(piece)
-        inner = self.half_spaces(node.screens, self._box(child.piece), favour=-1)
+        inner = self.half_spaces(node.screens, self.box_of(child.piece), favour=-1)
         doubtful = child.piece.touched(inner, -self.tolerance)
         child.screens, child.tightened_at = node.screens[doubtful], max(size, FLAT) if size else 0.0
         needed = doubtful & self.essential[node.screens]
@@ -299,20 +250,20 @@ class Tree:
         )
         if not self.problem.checks:
             if child.passes_screens is not None:
-                self._prove(child.passes_screens)
+                self.prove(child.passes_screens)
             if not needed.any():
-                return self._replace(node, [], [child.piece])
-            self._prove(child.piece & self.slice_at(self._box(child.piece).centre, child.screens))
-        return self._replace(node, [child])
+                return self.substitute(node, [], [child.piece])
+            self.prove(child.piece & self.slice_at(self.box_of(child.piece).centre, child.screens))
+        return self.substitute(node, [child])
 
     def _should_split(self, node: Node, point: Floats, unproved: bool) -> bool:
         """Whether a smaller box would help more than a check at `point`."""
         # Checks cut along exact ties, which boxes only approach; but on large cells they cost much more.
-        if not unproved and self._size(node.piece) < TUNING.checked_box:
+        if not unproved and self.size_of(node.piece) < TUNING.checked_box:
             return False
         return self.slice_at(point, node.screens).depth(point) < -self.tolerance
 
-    def _split(self, node: Node) -> None:
+    def split(self, node: Node) -> None:
         low, high = node.piece.extent(self.varying)
         widest = int(((high - low) * self.leverage).argmax())
         column, low, high = self.varying[widest], low[widest], high[widest]
@@ -322,16 +273,16 @@ class Tree:
         middle = math.sqrt(low * high) if column in self.problem.space.divisor_columns else (low + high) / 2
         axis = np.eye(self.dimension)[column]
         halves = [node.piece.cut(axis, middle).merged(), node.piece.cut(-axis, -middle).merged()]
-        self._replace(node, [replace(node.child(half), tightened_at=math.inf) for half in halves])
+        self.substitute(node, [replace(node.child(half), tightened_at=math.inf) for half in halves])
 
-    def _box(self, piece: Polyhedron) -> Box:
+    def box_of(self, piece: Polyhedron) -> Box:
         low, high = np.zeros((2, self.dimension))
         low[self.varying], high[self.varying] = piece.extent(self.varying)
         return Box((low + high) / 2, (high - low) / 2)
 
-    def _size(self, piece: Polyhedron) -> float:
+    def size_of(self, piece: Polyhedron) -> float:
         """How far the box moves a typical residual."""
-        return float(self._box(piece).radius[self.varying] @ self.leverage)
+        return float(self.box_of(piece).radius[self.varying] @ self.leverage)
 
     def _count_conflicts(self, piece: Polyhedron, rows: Polyhedron, screens: Ints) -> None:
         """Count the cells whose half-spaces are the most broken at the point that breaks them least."""

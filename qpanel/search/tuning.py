@@ -12,12 +12,11 @@ class Tuning:
     rough_tol: float = 0.02  # of a width; enough to read a table or a figure by
     rough_picture: float = 0.15  # the undecided share at which a picture shows its shape
     picture_tol: float = 0.5  # times `tol`, for its undecided share; at the default no speck can be seen
-    patience: float = 12.0  # seconds of work over which the bounds must gain; a gain can take several to show
-    least_gain: float = 0.25  # of what was undecided, in that time; a slower search would take minutes to halve it
+    patience: float = 4e6  # nonzeros of work, some ten seconds' worth, over which the bounds must gain
+    least_gain: float = 0.25  # of what was undecided, over that work; a slower search would take minutes to halve it
     plain_gain: float = 0.1  # of the width; this much is always enough
     widest_gap: float = 30.0  # the log of a ratio of widths; no finite bound gives more
-    side_patience: float = 1.5  # seconds of work, likewise, for a projection, a picture or all that is out of focus
-    slow_pass: float = 1.0  # seconds of work, for the screens of one box; a step takes three such passes
+    side_patience: float = 5e5  # likewise, for a projection, a picture or all that is out of focus
     pixels: int = 60  # along each side of a picture; finer patches could not be seen
     nodes_compared: int = 12  # the newest, for room above a pixel; each costs a program
     most_ties: tuple[int, int] = (100_000, 6_000)  # to settle every face, in one and in two dimensions
@@ -44,31 +43,6 @@ class Tuning:
     probe_decay: float = 0.9  # a probe gains on one side or the other, so an end is given up only after thirty
     far_window: float = 100.0  # times the distance from the origin, for a vertex of an unbounded part
     furthest_window: float = 1e7  # past it, rounding swamps the tolerance of ties
-
-    # Approaching an end from both sides, on coarse programs
-    small_cell: int = 200  # residuals; such a cell is settled face by face instead
-    cheap_screen: int = 1_000  # units; a larger cell's screens are thinned or left out where they only guide the work
-    rough_parts: int = 8  # of the loading's range, with screens of their own; more only add pieces
-    side_gap: float = 0.06  # a coefficient that few will read gets work as if its gap were no wider
-    first_trials: int = 12  # for a first point; each cuts away about half of what is left
-    first_work: float = 0.1  # seconds that each end counts as having had, so that the leading ones start
-
-    # Climbing by the slopes of the misfits
-    first_radius: float = 1.0  # of the outcome's spread; a misfit is about linear over so far
-    finer_radius: float = 0.23  # likewise, once programs are refined; about what the coarser ones gave away
-    radius_changes: tuple[float, float] = (0.9, 1.3)  # after a failed and after a passed trial; one in three passes
-    divisor_radius: tuple[float, float] = (1 / 3, 0.5)  # of the radius, and at most; as a share, so it stays positive
-    planes_kept: int = 16  # older ones come from too far away to predict well
-    plane_margin: float = 0.01  # of misfit, by which a proposal clears the planes, as they are only estimates
-    best_margin: float = 0.2  # of that, by which the best point clears them, so that there is room to move
-    least_climb: float = 0.2  # of the spread; the coarsest programs err by about so much
-    coarse_misfit: float = 0.08  # and by so much misfit; a wider miss is not tried again on a finer program
-    finest_climb: int = 2  # refinements; one more would take seconds a trial
-
-    # Shaving slices off an outer bound
-    first_slice: float = 0.1  # of the gap; regions serve later slices too, and a thick one may never be finished
-    least_slice: float = 0.02  # a thinner one gains too little to be seen
-    exclusion_reaches: tuple[float, ...] = (0.2, 0.07, 0.0)  # of the spread, one for each fineness of the programs
 
     # Boxes of the coefficients that vary within a cell
     retighten_below: float = 0.7  # of its last size; a box that shrank less gets nearly the same half-spaces

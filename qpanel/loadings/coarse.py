@@ -3,6 +3,7 @@
 One keeps a few effects, and can prove a fit. The other merges neighbouring effects, and can prove that there is none.
 """
 
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,16 +12,19 @@ import numpy as np
 
 from qpanel import clock
 from qpanel._typing import Floats
-from qpanel.criteria.checks import SECONDS_A_RESIDUAL, Check, CouplingCheck, Effort, Window
+from qpanel.criteria.checks import Check, CouplingCheck, Effort, Window
 from qpanel.programs.coupling import Coupling
 from qpanel.programs.scores import Law, Steps
 from qpanel.residuals.stack import Stack
+from qpanel.search.tree import Tree
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.ties import anchor_spans
 
 _SCORED_UNITS = 2_000  # enough for a gradient to within a few percent
 _COARSEST_TABLE = 20_000  # kinds of unit, times anchors and coordinates; such a program takes a thirtieth of a second
 _ANCHOR_RANGE = (3, 32)  # of the coarsest program; fewer fit almost nothing, and more gain little
+_COARSEST_ERROR = 0.08  # of misfit; a wider miss is not tried again on a finer program
+_EXCLUSION_REACHES = (0.2, 0.07, 0.0)  # of the outcome's spread, one for each fineness of the programs
 
 
 class Trial(NamedTuple):
@@ -40,13 +44,58 @@ def can_exclude(check: Check) -> bool:
     return can_try(check) and not check.boxed and not check.stack.straddle
 
 
+def try_to_prove(tree: Tree, point: Floats, finest: int) -> Trial:
+    """Record a region around `point` in which all checks hold; or else give the trial of the first that failed."""
+    prober, region = tree.prober, tree.problem.start & tree.slabs
+    for number in prober.order:
+        found = prober.known[True][number].find(point, -tree.tolerance)
+        if found is None:
+            for fineness in range(finest + 1):
+                tried = trial(prober.checks[number], point, fineness, _effort(tree, number))
+                if tried.region is not None or tried.excess > _COARSEST_ERROR / 2**fineness:
+                    break
+            if (found := tried.region) is None:
+                prober.try_first(number)
+                return tried
+            prober.known[True][number].add(found)
+        region &= found
+    return Trial(region if tree.prove(region) else None, 0.0, np.zeros(len(point)))
+
+
+def try_to_exclude(tree: Tree, point: Floats) -> Polyhedron | None:
+    """A region around `point` in which some check fails. The widest are tried for first."""
+    prober = tree.prober
+    for (fineness, reach), number in itertools.product(enumerate(_EXCLUSION_REACHES), prober.order):
+        check = prober.checks[number]
+        region = exclusion(check, point, reach * check.stack.scale.spread, fineness, _effort(tree, number))
+        if region is not None and region.depth(point) > tree.tolerance:
+            prober.known[False][number].add(region)
+            prober.try_first(number)
+            return region
+    return None
+
+
+def thinned(stack: Stack, units: int) -> Stack:
+    """At most so many of the units, for an estimate that proves nothing."""
+    if len(stack.y) <= units:
+        return stack
+    some = np.searchsorted(stack.weights.cumsum(), (np.arange(units) + 0.5) / units)
+    return replace(stack, y=stack.y[some], deviations=stack.deviations[some], weights=np.full(units, 1 / units))
+
+
+def _effort(tree: Tree, number: int) -> Effort:
+    """For one coarse program, which always goes to HiGHS."""
+    tree.prober.solvers.add("HIGHS")
+    return replace(tree.effort, slack=tree.problem.checks[number].stack.allowed(tree.effort.slack))
+
+
 def trial(check: Check, point: Floats, fineness: int, effort: Effort) -> Trial:
     """Prove a fit, or say which way to look for one."""
     assert isinstance(check, CouplingCheck)
     check = replace(check, stack=check.stack.condensed)
     window, flat = check.window(point, inside=True), np.zeros(len(point))
     coupling, anchors = check.coupling(window)
-    verdict, kept = coupling.on_few_anchors(_anchor_count(check.stack, fineness), effort.deadline, effort.budget)
+    verdict, kept = coupling.on_few_anchors(_anchor_count(check.stack, fineness), effort.budget)
     if verdict.fits(effort.slack):
         return Trial(check.region(window, verdict, effort.slack), 0.0, flat)
     gradient = (
@@ -58,11 +107,11 @@ def trial(check: Check, point: Floats, fineness: int, effort: Effort) -> Trial:
 def exclusion(check: Check, point: Floats, reach: float, fineness: int, effort: Effort) -> Polyhedron | None:
     """An open region in which the check fails, if it does so even with every outcome free to move by `reach`."""
     stack = check.stack.condensed
-    clock.add_work(SECONDS_A_RESIDUAL * stack.y.size)
+    clock.add_work(stack.y.size)
     values, margins = stack.at(point), reach * stack.outcome_scales(point)
     first, last, anchors = anchor_spans(values - margins, values + margins, stack.scale.tolerance)
     whole = Coupling(first, last, len(anchors), stack.weights, stack.levels)
-    verdict, outer = whole.on_merged_anchors(_anchor_count(stack, fineness), effort.deadline, effort.budget)
+    verdict, outer = whole.on_merged_anchors(_anchor_count(stack, fineness), effort.budget)
     return Window(stack, point).excluded_by(outer, verdict, effort.slack)
 
 
@@ -76,7 +125,7 @@ def _anchor_count(stack: Stack, fineness: int) -> int:
 
 def _gradient(stack: Stack, point: Floats, anchors: Floats, multipliers: Floats) -> Floats:
     """From scoring the same multipliers a little to either side."""
-    stack = stack.thinned(_SCORED_UNITS)
+    stack = thinned(stack, _SCORED_UNITS)
     values, gradient = stack.at(point), np.zeros(len(point))
     spacing = 2 * np.ptp(np.quantile(values, [0.25, 0.75])) / len(anchors)
     for j, axis in enumerate(np.eye(len(point))):

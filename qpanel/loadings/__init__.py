@@ -1,0 +1,1 @@
+"""The loading model: several quantiles under one effect, and the search that only it needs."""
