@@ -2,21 +2,19 @@
 
 from qpanel import datasets, simulation
 from qpanel._version import __version__
+from qpanel.cells.partition import Cells
 from qpanel.criteria.base import Criterion
-from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.finite_dual import FiniteDual
 from qpanel.criteria.histogram import Histogram
-from qpanel.criteria.loading import LoadingDual
-from qpanel.criteria.pairwise import Pairwise
-from qpanel.criteria.shortfall import Shortfall
+from qpanel.criteria.outer_bounds import Crossing, Pairwise, SupportOverlap
 from qpanel.criteria.sieve import Sieve
-from qpanel.criteria.support import SupportOverlap
-from qpanel.data.cells import Cells
 from qpanel.errors import QPanelError, QPanelWarning
+from qpanel.loadings.criterion import LoadingDual
 from qpanel.model import PanelQuantileModel
-from qpanel.results.comparing import compare
+from qpanel.results.comparison import compare
 from qpanel.results.evaluation import Evaluation
 from qpanel.results.result import SetResult, load
+from qpanel.shortfall.criterion import Shortfall
 
 __all__ = [
     "Cells",

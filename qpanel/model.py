@@ -10,28 +10,27 @@ from typing import Any
 import numpy as np
 
 from qpanel import arguments
+from qpanel.cells.partition import Cells
 from qpanel.criteria.intersection import Criteria
-from qpanel.criteria.loading import stacking_and_tests
-from qpanel.data.cells import Cells
-from qpanel.data.design import Design
-from qpanel.data.formula import Equation
-from qpanel.data.reading import read_panel
-from qpanel.data.source import Groups
-from qpanel.data.table import Names, Table
 from qpanel.diagnostics.report import Diagnostics
 from qpanel.errors import InputError, UnknownKeyword, suggest, warn
-from qpanel.fitting.dependence import DependenceCurve
 from qpanel.fitting.fit import run_fit
-from qpanel.fitting.follow_ups import FollowUps
+from qpanel.fitting.follow_ups import DependenceCurve, FollowUps
 from qpanel.fitting.region import Region, copied
 from qpanel.fitting.request import Request
-from qpanel.residuals.one_quantile import quantile_level
+from qpanel.loadings.criterion import stacking_and_tests
+from qpanel.residuals.formulation import quantile_level
 from qpanel.results.evaluation import Evaluation
 from qpanel.results.result import SetResult, follow_ups_of
 from qpanel.results.sensitivity import Sensitivity
 from qpanel.results.series import ResultSeries
 from qpanel.search.problem import Settings
 from qpanel.sets.space import Coefficients, Space
+from qpanel.tables.design import Design
+from qpanel.tables.formula import Equation
+from qpanel.tables.reading import read_panel
+from qpanel.tables.source import Groups
+from qpanel.tables.table import Names, Table
 
 Quantile = float | Sequence[float]
 

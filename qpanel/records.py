@@ -1,6 +1,6 @@
 """What is known about a set once its search has ended. It holds no microdata, and is what a file stores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -8,7 +8,6 @@ from qpanel._typing import Floats
 from qpanel.sets.bracket import Bracket
 
 END_COLUMNS = ["lower", "upper", "lower_attained", "upper_attained"]
-ACCURACY_NOTE = "Region: "  # how the note on the region, the method and the tolerances starts
 BAD_FIT = (
     "The model fits this sample badly: no value satisfies all of its inequalities. The interval is built around the "
     "values that fit best, and says little about a slope if the model is wrong."
@@ -18,7 +17,7 @@ LEAST_LABELLED = 5  # units; the label of a smaller cell would give away their r
 
 @dataclass(frozen=True, kw_only=True)
 class Facts:
-    """The header of a summary."""
+    """All that a summary says of one set."""
 
     outcome: str
     quantiles: list[float]
@@ -34,11 +33,20 @@ class Facts:
     tol: float
     solver: str
     region: str
-    notes: list[str]
+    notes: list[str]  # on the data and the model
+    details: list[str]  # on how the set was made
+    accuracy: str = ""  # the region, the method and the tolerances
+    unfinished: str = ""  # why the search was cut short, and what to do
+    influence: str = ""  # the bounds to which one unit adds much
+    predetermined: bool = False
     alpha: float | None = None  # set for a confidence set
     cluster: str = ""  # the clusters' name, where units share them
     n_clusters: int | None = None
     max_correlation: float = 1.0
+    # Only a confidence set has these.
+    interval_notes: list[str] = field(default_factory=list)  # why some ends are infinite, or were widened
+    interval_method: str = ""
+    ignoring_bound: list[str] = field(default_factory=list)  # the coefficients that gain little from `max_correlation`
     relaxation: float = 0.0  # the share of their allowances that a confidence set's inequalities needed for a solution
 
     @property

@@ -13,7 +13,6 @@ from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import Conditions, Criterion
 from qpanel.criteria.checks import CouplingCheck, Proof, Window, coupling_proof
 from qpanel.criteria.screens import all_orders
-from qpanel.data.design import Scale
 from qpanel.errors import InputError
 from qpanel.programs.binned import SLIVER, labels
 from qpanel.programs.closed_form import Pay
@@ -22,6 +21,7 @@ from qpanel.programs.solvers import check_solver
 from qpanel.programs.verdict import Verdict, refuse_large_program
 from qpanel.residuals.stack import Residuals, Stack
 from qpanel.sets.polyhedron import Polyhedron
+from qpanel.tables.design import Scale
 
 LOWER_RESOLUTION = "Lower the resolution, or use FiniteDual(), which is the limit of all resolutions."
 

@@ -126,11 +126,12 @@ class Screen:
 
     @property
     def boundary(self) -> Boundary:
-        """That of a large screen."""
+        """That of a large screen. One that nothing moves needs only to pass where it stands."""
         assert self.pay is not None
         known, key = self.stack.boundaries, (self.first, self.second, self.pay)
         if key not in known:
-            known[key] = boundary(self.priced(np.zeros(len(self.normal))), self.stack.scale.tolerance)
+            order, tolerance = self.priced(np.zeros(len(self.normal))), self.stack.scale.tolerance
+            known[key] = boundary(order, tolerance, is_still=not self.normal.any())
         return known[key]
 
     def shift(self, point: Floats) -> float:
@@ -164,7 +165,7 @@ def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int 
         first, second = screen.order(box, favour)
         if screen.pay is None:
             shifts[position] = second.min() - first.max()
-        elif screen.is_large and not slack[position]:
+        elif screen.is_large and not (slack[position] and (screen.normal.any() or screen.boundary.shift)):
             shifts[position] = screen.boundary.shift
         elif screen.edges is None:
             priced[position] = Order(first, second, screen.stack.weights, screen.pay)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qpanel.data.design import Design
-from qpanel.data.prediction import Predictor
+from qpanel.regression.prediction import Predictor
+from qpanel.tables.design import Design
 
 _TELLING_UNITS = 20  # a bound rests on about so many of the units that move most
 _MOSTLY_PASSING = 0.75  # of the spread; above it, removing all that persists would gain under a quarter

@@ -11,15 +11,15 @@ import pandas as pd
 
 from qpanel import arguments
 from qpanel._typing import Floats
-from qpanel.data.design import Design
-from qpanel.data.grouping import Grouper
+from qpanel.cells.grouping import path_rows
 from qpanel.diagnostics import spread
 from qpanel.diagnostics.reasons import why_sets_are_wide
 from qpanel.errors import InputError
 from qpanel.reporting import drawing
-from qpanel.reporting.layout import Summary
+from qpanel.reporting.table import Summary
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.sets.space import Coefficients, Space
+from qpanel.tables.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -156,12 +156,7 @@ class Diagnostics:
         """
         panel = self._design.panel
         residuals = panel.y - panel.x @ self._space.locate(b)
-        groupings = Grouper(self._design, np.flatnonzero(~np.array(panel.is_time_effect)), 1).paths()
-        return max(
-            float(np.ptp(residuals[grouping.rows[group.members]]))
-            for grouping in groupings
-            for group in grouping.groups
-        )
+        return max(float(np.ptp(residuals[rows])) for rows in path_rows(self._design))
 
     def radial_bound(self, width: float) -> float:
         """No coefficient in the sharp set is further than `width / kappa` from the true one.

@@ -3,18 +3,22 @@
 from dataclasses import dataclass, replace
 from numbers import Integral
 
+import numpy as np
+
 from qpanel import arguments
-from qpanel.data.clusters import Clusters
-from qpanel.data.source import Groups
+from qpanel._typing import Bools
 from qpanel.errors import InputError, QPanelWarning, brief, ignoring, warn
 from qpanel.fitting import interval_notes, notes
 from qpanel.fitting.fit import Fit, facts_of, run_fit, search_fit
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
-from qpanel.fitting.widening import reaches_further, widened
 from qpanel.inference.procedures import Inference, Noise, SpecificationTest
-from qpanel.records import BAD_FIT
+from qpanel.records import BAD_FIT, Record
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.tables.clusters import Clusters
+from qpanel.tables.source import Groups
 
+_ROUNDING = 1e-12  # of a change of coordinates
 CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer search only narrows them a little
 
 
@@ -66,13 +70,14 @@ class Confidence:
         near = target.formulation.space.locate(estimate.bracket.space.report(self._fit.reference))
         relaxation = inference.least_relaxation(alpha, near, settings.as_one_step())
         facts = replace(
-            facts_of(self._request, self._target, settings),
+            facts_of(self._request, self._target, settings, cautions=[]),
             kind="outer",
             alpha=alpha,
             slack=0.0,
             relaxation=relaxation,
             criterion=" & ".join(kind.capitalize() for kind in inference.inequalities) or estimate.facts.criterion,
-            notes=notes.describe_fit(self._target),
+            notes=estimate.facts.notes if self._request is self._fit.request else notes.describe_fit(self._target),
+            details=notes.describe_making(self._target),
         )
         found = search_fit(self._request, target, settings, inference.confidence_problem(alpha, relaxation), facts)
         if relaxation:
@@ -82,8 +87,7 @@ class Confidence:
                 f"The inequalities behind the {facts.level} set exclude every value, so the data reject the model. The "
                 "interval is only the estimate, which rests on less. See specification_test()."
             )
-        added = interval_notes.describe(inference, found.record, reaches_further(estimate, found.record))
-        facts = replace(found.record.facts, notes=found.record.facts.notes + added)
+        facts = interval_notes.described(inference, found.record, reaches_further(estimate, found.record))
         return replace(found, record=widened(replace(found.record, facts=facts), estimate))
 
     def specification_test(self) -> SpecificationTest:
@@ -114,3 +118,34 @@ class Confidence:
             return run_fit(
                 request, request.rebound(fit.target), replace(settings, tol=max(settings.tol, CONFIDENCE_TOL))
             )
+
+
+def reaches_further(estimate: Record, confidence: Record) -> Bools:
+    """(coefficients, lower and upper): the ends of the estimate that the confidence set lacks."""
+    inner, outer = (record.ends[["lower", "upper"]].to_numpy(dtype=float) for record in (estimate, confidence))
+    margins = estimate.bracket.margin * estimate.bracket.space.units
+    is_held = np.column_stack([outer[:, 0] <= inner[:, 0] + margins, outer[:, 1] >= inner[:, 1] - margins])
+    return ~is_held & ~np.isnan(inner)
+
+
+def widened(confidence: Record, estimate: Record) -> Record:
+    """The union of a confidence set and all that the estimate does not exclude.
+
+    It is larger only where the set rests on other inequalities than the fit: those of the finite-sample proof, of other
+    clusters, or the pairwise ones beside a looser criterion or a slack.
+    """
+    further = reaches_further(estimate, confidence)
+    if not further.any():
+        return confidence
+    ends = confidence.ends.copy()
+    for side, taken in zip(("lower", "upper"), further.T, strict=True):
+        for column, source in ((side, side), (f"{side}_attained", side), (f"{side}_status", f"{side}_status")):
+            ends.loc[taken, column] = estimate.ends.loc[taken, source]
+    bracket = confidence.bracket
+    change = np.linalg.solve(estimate.bracket.space.basis, bracket.space.basis)
+    pieces = []
+    for piece in estimate.bracket.outer:
+        normals = piece.normals @ change
+        pieces.append(Polyhedron(np.where(np.abs(normals) > _ROUNDING, normals, 0.0), piece.bounds))
+    union = replace(bracket, settled=bracket.settled + pieces, proved=bracket.proved + pieces, overlaps=True)
+    return replace(confidence, bracket=union, ends=ends)

@@ -6,13 +6,13 @@ import textwrap
 import numpy as np
 
 from qpanel._typing import Floats
-from qpanel.data.design import Design
-from qpanel.data.grouping import SMALLEST_SIZE
+from qpanel.cells.grouping import SMALLEST_SIZE
 from qpanel.fitting.fit import Fit
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.records import LEAST_LABELLED, Conflict
 from qpanel.search import run
+from qpanel.tables.design import Design
 from qpanel.wording import count, listed
 
 _MOST_PERIODS_LISTED = 4

@@ -4,19 +4,23 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.errors import warn
-from qpanel.fitting import accuracy, influence, notes, tables
+from qpanel.fitting import notes
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.loadings.search import describe_free_loadings
-from qpanel.records import Facts, Record
+from qpanel.records import END_COLUMNS, Facts, Record
 from qpanel.search import run, sampling
-from qpanel.search.answer import Answer
-from qpanel.search.problem import Problem, Settings
+from qpanel.search.problem import Answer, Problem, Settings
 from qpanel.sets.objective import Objective
+from qpanel.sets.space import in_units
+from qpanel.shortfall.certificates import ALL_UNITS
+from qpanel.shortfall.influence import describe_heavy_units
+from qpanel.tables.columns import plain
 from qpanel.wording import listed
 
 _STOPS = {
@@ -74,20 +78,21 @@ class Fit:
 def run_fit(request: Request, target: Target, settings: Settings) -> Fit:
     """Find the target's set."""
     target.refuse_out_of_reach()
-    for message in notes.warnings_for(target):
+    cautions = notes.warnings_for(target)
+    for message in cautions:
         warn(message)
-    facts = facts_of(request, target, settings)
+    facts = facts_of(request, target, settings, cautions)
     if target.problem is not None:
         return search_fit(request, target, settings, target.problem, facts)
     answer = sampling.sample(target.admits, target.inference_problem(), settings)
     if answer.stopped:
         warn(f"{_STOPS[answer.stopped]}; the sampled set may be too small.")
-    sampled = [*facts.notes, accuracy.describe_sampling(target, settings.tol)]
-    record = tables.record_of(replace(facts, solver="the criterion's own", notes=sampled), target, answer)
+    facts = replace(facts, solver="the criterion's own", accuracy=notes.describe_sampling(target, settings.tol))
+    record = record_of(facts, target, answer)
     return Fit(request=request, target=target, problem=None, settings=settings, answer=answer, record=record)
 
 
-def facts_of(request: Request, target: Target, settings: Settings) -> Facts:
+def facts_of(request: Request, target: Target, settings: Settings, cautions: list[str]) -> Facts:
     """What is known before the search."""
     panel, partition = target.formulation.design.panel, target.formulation.partition
     return Facts(
@@ -106,7 +111,9 @@ def facts_of(request: Request, target: Target, settings: Settings) -> Facts:
         tol=settings.tol,
         solver="",
         region=target.region,
-        notes=notes.describe_kind(target) + notes.describe_fit(target),
+        notes=[*notes.describe_fit(target), *cautions, *target.formulation.notes],
+        details=notes.describe_kind(target) + notes.describe_making(target),
+        predetermined=request.predetermined,
         cluster=panel.clusters.name if panel.clusters else "",
         n_clusters=panel.clusters.count if panel.clusters else None,
     )
@@ -115,17 +122,29 @@ def facts_of(request: Request, target: Target, settings: Settings) -> Facts:
 def search_fit(request: Request, target: Target, settings: Settings, problem: Problem, facts: Facts) -> Fit:
     """Search a certified problem; a confidence set needs only its outside."""
     is_estimate = facts.alpha is None
-    answer, unfinished = run.search(problem, settings, outside_only=not is_estimate), []
+    answer, unfinished = run.search(problem, settings, outside_only=not is_estimate), ""
     if answer.status in ("bracketed", "time_limit", "undecided"):
-        unfinished.append(_describe_unfinished(answer, settings.focused(problem.space)))
+        unfinished = _describe_unfinished(answer, settings.focused(problem.space))
     if answer.status in ("time_limit", "undecided"):
-        warn(" ".join(unfinished if is_estimate else ["For the confidence set:", *unfinished]))
-    found = [*unfinished, *facts.notes]
-    found += describe_free_loadings(target.domain, answer) if is_estimate else []
-    found += accuracy.describe_search(target, problem, answer, settings.tol)
-    facts = replace(facts, notes=found, solver=", ".join(answer.solvers) or "closed form")
-    record = influence.with_note(target, tables.record_of(facts, target, answer), named=False)
+        warn(unfinished if is_estimate else f"For the confidence set: {unfinished}")
+    facts = replace(
+        facts,
+        notes=facts.notes + (describe_free_loadings(target.domain, answer) if is_estimate else []),
+        details=facts.details + notes.describe_supports(target, problem, answer.bracket),
+        accuracy=notes.describe_search(target, problem, answer, settings.tol),
+        unfinished=unfinished,
+        solver=", ".join(answer.solvers) or "closed form",
+    )
+    record = with_influence(record_of(facts, target, answer), target, named=False)
     return Fit(request=request, target=target, problem=problem, settings=settings, answer=answer, record=record)
+
+
+def with_influence(record: Record, target: Target, *, named: bool) -> Record:
+    """With a note on the units that supply much of a bound's width. The record that a file stores names none."""
+    if record.facts.alpha is not None or len(record.facts.quantiles) > 1 or not target.inequalities:
+        return record
+    note = describe_heavy_units(target.inequalities[0], target.slack, record.ends, named=named)
+    return replace(record, facts=replace(record.facts, influence=note))
 
 
 def _describe_unfinished(answer: Answer, focus: list[int]) -> str:
@@ -145,3 +164,38 @@ def _describe_unfinished(answer: Answer, focus: list[int]) -> str:
     if answer.lacks_finite_bound:
         message += " No finite bound was proved in some direction: pass region=, or use fewer continuous regressors."
     return message
+
+
+def record_of(facts: Facts, target: Target, answer: Answer) -> Record:
+    cells = _cells_table(target, set(answer.cells))
+    return Record(replace(facts, status=answer.status), answer.bracket, _ends_table(answer), cells)
+
+
+def _ends_table(answer: Answer) -> pd.DataFrame:
+    space = answer.bracket.space
+    rows = [
+        (*(in_units(value, unit) for value in bounds.values), *bounds.end_statuses)
+        for bounds, unit in zip(answer.bounds, space.units, strict=True)
+    ]
+    return pd.DataFrame(rows, pd.Index(space.names, name="coefficient"), [*END_COLUMNS, "lower_status", "upper_status"])
+
+
+def _cells_table(target: Target, binding: set[int]) -> pd.DataFrame:
+    """Without cells, one row stands for `Shortfall`."""
+    panel, cells = target.formulation.design.panel, target.formulation.partition.cells
+    names, total = [plain(label) for label in panel.periods], panel.weights.sum()
+    members = [panel.unit[cell.rows[:, 0]] for cell in cells] or [np.arange(panel.n_units)]
+    table = pd.DataFrame(
+        {
+            "cell": [cell.label for cell in cells] or [ALL_UNITS],
+            "kind": [cell.kind for cell in cells] or ["shortfall"],
+            "periods": [", ".join(names[t] for t in panel.period[cell.rows[0]]) for cell in cells]
+            or [", ".join(names)],
+            "size": [len(units) for units in members],
+            "share": [panel.weights[units].sum() / total for units in members],
+            "binds": [number in binding for number in range(len(cells))] or [True],
+        }
+    )
+    if panel.clusters is not None:
+        table["clusters"] = [len(np.unique(panel.clusters.codes[units])) for units in members]
+    return table

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 
 from qpanel import arguments
 from qpanel._typing import Floats
-from qpanel.data.source import Groups
 from qpanel.errors import InputError
-from qpanel.fitting import influence
 from qpanel.fitting.confidence import Confidence, Procedure, SharedNoise
 from qpanel.fitting.conflict import explain_emptiness
-from qpanel.fitting.fit import Fit
+from qpanel.fitting.fit import Fit, run_fit, with_influence
 from qpanel.fitting.profiles import Profiler
+from qpanel.fitting.request import Request
 from qpanel.inference.procedures import SpecificationTest, check_alpha
 from qpanel.records import Conflict, Curve, Record, Saved
 from qpanel.reporting import drawing, plots
+from qpanel.search.problem import Settings
+from qpanel.tables.source import Groups
 
 DEFAULT_ALPHA = 0.05
 
@@ -52,7 +54,9 @@ class FollowUps:
     @property
     def with_unit_names(self) -> Record:
         """The record for a summary. The one that a file stores names no unit."""
-        return self.record if self.fit is None else influence.with_note(self.fit.target, self.record, named=True)
+        if self.fit is None or not self.record.facts.influence:
+            return self.record
+        return with_influence(self.record, self.fit.target, named=True)
 
     @property
     def conflict(self) -> Conflict | None:
@@ -130,3 +134,22 @@ class FollowUps:
         if procedure not in self._procedures:
             self._procedures[procedure] = Confidence(fit, procedure, self._noise)
         return self._procedures[procedure]
+
+
+class DependenceCurve:
+    """Fits of one request at many bounds on the correlation. They share cells, contrasts, predictions and draws."""
+
+    def __init__(self, request: Request, settings: Settings) -> None:
+        with settings.running():
+            self._request = replace(request, max_correlation=0.0)
+            self._target = self._request.target()
+        self.space, self.settings = self._target.formulation.space, settings
+        self._fits: dict[float, FollowUps] = {}
+        self._noise: SharedNoise = {}
+
+    def at(self, max_correlation: float) -> FollowUps:
+        if max_correlation not in self._fits:
+            request = replace(self._request, max_correlation=max_correlation)
+            fit = run_fit(request, request.rebound(self._target), self.settings)
+            self._fits[max_correlation] = FollowUps(fit.record, fit, self._noise)
+        return self._fits[max_correlation]

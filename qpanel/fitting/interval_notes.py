@@ -1,23 +1,26 @@
 """The sentences that go with a confidence set."""
 
 import math
-import re
+from dataclasses import replace
 
 import numpy as np
 
 from qpanel._typing import Bools
 from qpanel.fitting.notes import count_movers
 from qpanel.inference.procedures import Inference
-from qpanel.records import Record
+from qpanel.records import Facts, Record
 from qpanel.wording import count, listed
 
-_UNUSED = "gains little or nothing from max_correlation for "
 
-
-def describe(inference: Inference, confidence: Record, is_widened: Bools) -> list[str]:
-    """Why some intervals are infinite or were widened, and last what the set rests on."""
+def described(inference: Inference, confidence: Record, is_widened: Bools) -> Facts:
+    """The set's facts, with why some intervals are infinite or were widened, and what it rests on."""
     level, space = confidence.facts.level, confidence.bracket.space
-    notes = _left_open(inference, confidence) + _bound_unused(inference, confidence)
+    notes, ignoring = _left_open(inference, confidence), _ignoring_bound(inference, confidence)
+    if ignoring:
+        notes.append(
+            f"The {level} interval gains little or nothing from max_correlation for {', '.join(ignoring)}: too few "
+            f"{inference.formulation.design.panel.independent_noun}s supply the large moves. A lower bound needs fewer."
+        )
     if inference.is_thinned:
         notes.append(f"The {level} set leaves out some pairs of periods, as there are too many. It is valid.")
     if relaxation := confidence.facts.relaxation:
@@ -28,12 +31,8 @@ def describe(inference: Inference, confidence: Record, is_widened: Bools) -> lis
     if is_widened.any():
         names = listed([name for name, ends in zip(space.names, is_widened, strict=True) if ends.any()])
         notes.append(f"The {level} set is widened to hold the estimate of {names}, which its inequalities would cut.")
-    return [*notes, _method(inference, confidence)]
-
-
-def ignores_bound(confidence: Record, name: str) -> bool:
-    """Whether the notes say that this coefficient's interval could not use the bound on dependence."""
-    return any(re.search(rf"{_UNUSED}(.*, )?{re.escape(name)}[,:]", note) for note in confidence.facts.notes)
+    method = _method(inference, confidence)
+    return replace(confidence.facts, interval_notes=notes, interval_method=method, ignoring_bound=ignoring)
 
 
 def _method(inference: Inference, confidence: Record) -> str:
@@ -67,18 +66,13 @@ def _left_open(inference: Inference, confidence: Record) -> list[str]:
     ]
 
 
-def _bound_unused(inference: Inference, confidence: Record) -> list[str]:
+def _ignoring_bound(inference: Inference, confidence: Record) -> list[str]:
     """The regressors whose bound on pairs rests on too few clusters, though their plain bound does not."""
     facts, panel = confidence.facts, inference.formulation.design.panel
     if facts.max_correlation == 1 or facts.alpha is None or not inference.students:
         return []
     columns = inference.students[0].lacking_pair_bounds(inference.share_of(facts.alpha))
-    if not (names := [panel.names[j] for j in columns if j < panel.n_regressors]):
-        return []
-    return [
-        f"The {facts.level} interval {_UNUSED}{', '.join(names)}: too few "
-        f"{panel.independent_noun}s supply the large moves. A lower bound needs fewer."
-    ]
+    return [panel.names[j] for j in columns if j < panel.n_regressors]
 
 
 def _support(inference: Inference, j: int) -> str:

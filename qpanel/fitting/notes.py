@@ -4,12 +4,20 @@ from collections import Counter
 
 import numpy as np
 
-from qpanel.data.design import Design
-from qpanel.data.feedback import outcome_behind
-from qpanel.data.misuse import is_demeaned, mass_at_quantile
-from qpanel.fitting.target import Target
+from qpanel.criteria.finite_dual import FiniteDual
+from qpanel.fitting.target import VALUE_TOLERANCE, Target
+from qpanel.programs.scores import LP_TOLERANCE
+from qpanel.programs.solvers import ACCURACY
+from qpanel.search.problem import Answer, Problem
+from qpanel.sets.bracket import Bracket
+from qpanel.tables.design import Design
+from qpanel.tables.misuse import is_demeaned, mass_at_quantile, outcome_behind
 from qpanel.wording import count, listed
 
+_SAMPLED = (
+    "The set is sampled, not certified: its ends are points that the criterion accepted, and it may have other parts "
+    "or holes. Whether it holds the sharp set depends on the criterion."
+)
 _KINDS = {
     "path": "exact regressor path{s}",
     "change": "pooled by change",
@@ -90,7 +98,7 @@ def _describe_misuse(design: Design, levels: tuple[float, ...]) -> list[str]:
 
 
 def describe_fit(target: Target) -> list[str]:
-    """Cells, data left out, and what could be tighter."""
+    """What a reader should know of the data and the model."""
     formulation = target.formulation
     panel, partition = formulation.design.panel, formulation.partition
     left_out = [
@@ -102,7 +110,9 @@ def describe_fit(target: Target) -> list[str]:
         )
         if number
     ]
-    notes = [*_describe_movers(target), *_describe_prediction(target), *_describe_cells(target)]
+    notes = _describe_movers(target)
+    if target.problem is None:
+        notes.insert(0, _SAMPLED)
     if left_out:
         notes.append(f"Left out: {'; '.join(left_out)}.")
     if panel.is_weighted and not panel.population:
@@ -119,24 +129,24 @@ def describe_fit(target: Target) -> list[str]:
     if partition.predetermined:
         notes.append("Regressors are predetermined: a pair of periods is conditioned on its earlier history only.")
     notes += partition.notes
+    return notes
+
+
+def describe_making(target: Target) -> list[str]:
+    """The predicted effect, the cells and the criteria's settings."""
     of_criteria = dict.fromkeys(part.note for part in target.conditions or [] if part.note)
-    return [*notes, *warnings_for(target), *formulation.notes, *of_criteria]
+    return [*_describe_prediction(target), *_describe_cells(target), *of_criteria]
 
 
 def describe_kind(target: Target) -> list[str]:
-    if target.problem is None:
-        return [
-            "The set is sampled, not certified: its ends are points that the criterion accepted, and it may have "
-            "other parts or holes. Whether it holds the sharp set depends on the criterion."
-        ]
-    if is_sharp(target):
+    if is_sharp(target) or target.problem is None:
         return []
     formulation, reasons = target.formulation, []
     if target.inequalities:
         reasons.append("Shortfall is a relaxation")
     elif not target.is_complete:
         tighter = "Pairwise()" if formulation.partition.predetermined else "FiniteDual()"
-        if not formulation.space.blocks or "FiniteDual" not in target.criteria.describe():
+        if not formulation.space.blocks or not any(isinstance(one, FiniteDual) for one in target.criteria.members):
             reasons.append(f"the criterion is a relaxation ({tighter} can be tighter)")
     partition = formulation.partition
     if partition.cells and not partition.exact:
@@ -197,3 +207,39 @@ def _describe_cells(target: Target) -> list[str]:
         shares = dict.fromkeys(f"{end(cell.allowance for cell in partition.cells):.0%}" for end in (min, max))
         parts.append(f"each may misfit by {' to '.join(shares)} for its noise")
     return [f"Cells: {'; '.join(parts)}."]
+
+
+def describe_search(target: Target, problem: Problem, answer: Answer, tol: float) -> str:
+    bracket, solvers = answer.bracket, answer.solvers
+    is_searched = bool(problem.checks) or len(problem.varying) > 0
+    method = "branch and bound over polyhedra" if is_searched else "linear programs"
+    tolerances = [f"{tol:g} of each width in the search"] if bracket.undecided else []
+    if problem.screens or problem.checks:
+        tolerances.append(f"{LP_TOLERANCE:g} for a misfit")
+    tolerances += [f"{ACCURACY[name]:g} in {name}" for name in solvers if name in ACCURACY]
+    return _note(target, method, tolerances)
+
+
+def describe_sampling(target: Target, tol: float) -> str:
+    tolerances = [f"{tol / 4:g} of a typical change for each end", f"{VALUE_TOLERANCE:g} for a value"]
+    return _note(target, "bisection along lines", tolerances)
+
+
+def _note(target: Target, method: str, tolerances: list[str]) -> str:
+    design = target.formulation.design
+    ties = f"{design.scale.unit * design.scale.tolerance:.0e} for ties"
+    return f"Region: {target.region or 'none'}. Method: {method}. Tolerances: {', '.join([*tolerances, ties])}."
+
+
+def describe_supports(target: Target, problem: Problem, bracket: Bracket) -> list[str]:
+    """A sieve's knots move with the coefficients, so they are reported at one point."""
+    point = (bracket.proved or bracket.outer or [target.domain])[0].centre if problem.checks else None
+    supports = sorted({span for check in problem.checks if point is not None and (span := check.support(point))})
+    if point is None or not supports:
+        return []
+    at = ", ".join(f"{value:.4g}" for value in bracket.space.report(point)[:6]) + (", ..." if len(point) > 6 else "")
+    if len(supports) <= 3:
+        spans = ", ".join(f"[{low:.4g}, {high:.4g}]" for low, high in supports)
+    else:
+        spans = f"{len(supports)} intervals within [{supports[0][0]:.4g}, {max(high for _, high in supports):.4g}]"
+    return [f"Support intervals of the knots at the coefficients ({at}): {spans}. A certificate has each cell's."]

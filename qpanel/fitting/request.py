@@ -4,22 +4,21 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from qpanel import arguments
+from qpanel.cells.chooser import Purpose, choose_cells
+from qpanel.cells.partition import Cells, Partition
 from qpanel.criteria.base import Criterion
-from qpanel.criteria.crossing import Crossing
 from qpanel.criteria.finite_dual import FiniteDual
 from qpanel.criteria.intersection import Intersection
-from qpanel.criteria.pairwise import Pairwise
-from qpanel.criteria.shortfall import Shortfall
-from qpanel.data.cells import Cells, Partition
-from qpanel.data.chooser import Purpose, choose_cells
-from qpanel.data.design import Design
-from qpanel.data.source import Source
+from qpanel.criteria.outer_bounds import Crossing, Pairwise
 from qpanel.errors import InputError, brief
 from qpanel.fitting.region import Region, read_region
 from qpanel.fitting.target import Target
 from qpanel.residuals.formulation import Stacking
-from qpanel.residuals.placement import Placement
 from qpanel.residuals.stack import least_straddle
+from qpanel.shortfall.bound import Placement
+from qpanel.shortfall.criterion import Shortfall
+from qpanel.tables.design import Design
+from qpanel.tables.source import Source
 
 _READ_DEPENDENCE = (FiniteDual, Pairwise, Shortfall)
 

@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 
 from qpanel.criteria.base import Criterion
-from qpanel.criteria.crossing import Crossing
-from qpanel.criteria.pairwise import Pairwise
-from qpanel.criteria.support import SupportOverlap
+from qpanel.criteria.outer_bounds import Crossing, Pairwise, SupportOverlap
 from qpanel.errors import InputError
 from qpanel.fitting.confidence import CONFIDENCE_TOL
 from qpanel.fitting.fit import Fit, run_fit
 from qpanel.records import Record
-from qpanel.residuals.one_quantile import OneQuantile
+from qpanel.residuals.formulation import OneQuantile
 from qpanel.search import run
 from qpanel.sets.space import in_units
 

@@ -10,16 +10,16 @@ from qpanel._typing import Floats
 from qpanel.criteria.base import Conditions, Criterion, stack_excesses
 from qpanel.criteria.checks import Check
 from qpanel.criteria.intersection import Intersection
-from qpanel.criteria.linear import Inequalities
 from qpanel.criteria.screens import Box, Screen, all_orders, half_spaces, order_screens
-from qpanel.data.prediction import Prediction
 from qpanel.errors import InputError
 from qpanel.loadings.search import LoadingPlan
 from qpanel.programs.closed_form import Pay
+from qpanel.regression.prediction import Prediction
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Residuals
 from qpanel.search.problem import Problem
 from qpanel.sets.polyhedron import Polyhedron
+from qpanel.shortfall.bound import Inequalities
 
 VALUE_TOLERANCE = 1e-10  # a value of a user's criterion this close to zero is zero
 
@@ -156,5 +156,6 @@ class Target:
             slack=0.0,
             tolerance=self.tolerance,
             inequalities=self.inequalities,
-            plan=LoadingPlan if len(self.formulation.levels) > 1 else None,
+            # A binned coefficient moves a cell's units apart as a loading does, and gains from the same work.
+            plan=LoadingPlan if any(len(stack.varying) for stack in self.formulation.stacks) else None,
         )

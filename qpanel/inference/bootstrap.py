@@ -14,13 +14,13 @@ from scipy.linalg import null_space
 
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.screens import Screen
-from qpanel.data.shuffling import shuffled_ranks
-from qpanel.inference import few_clusters
 from qpanel.inference.price_noise import PriceTable
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
+from qpanel.regression import few_clusters
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Stack
 from qpanel.search.problem import Problem
+from qpanel.tables.shuffling import shuffled_ranks
 
 FEWEST_DRAWS, _MOST_DRAWS = 1999, 9999
 _DRAWN_UNITS = 10_000_000  # draws times the screens' units; in small cells an end jumps with the draws' own noise

@@ -7,8 +7,8 @@ from scipy import special
 
 from qpanel._typing import Floats
 from qpanel.criteria.screens import Screen
-from qpanel.inference import few_clusters
 from qpanel.inference.bootstrap import effective_clusters, units_of
+from qpanel.regression import few_clusters
 from qpanel.residuals.formulation import Formulation
 
 _SHARES = (0.05, 0.1, 0.25, 0.5)  # at which the dependence within clusters is measured; `p` is at most a quarter

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from qpanel._typing import Floats, Ints
-from qpanel.data.labels import combine, first_of_each
 from qpanel.programs.closed_form import Order
+from qpanel.tables.labels import combine, first_of_each
 from qpanel.ties import lowered
 
 _GRID_STEPS = 10  # of each threshold; the work grows with the square

@@ -17,12 +17,12 @@ from qpanel.inference.bootstrap import (
 )
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.order_noise import OrderNoise
-from qpanel.inference.student import Student
 from qpanel.programs.closed_form import shift_at_thresholds
 from qpanel.residuals.formulation import Formulation
 from qpanel.search.problem import Problem, Settings
 from qpanel.search.run import find_point, threshold
 from qpanel.sets.polyhedron import Polyhedron
+from qpanel.shortfall.noise import Student
 
 _LEAST_PVALUE = 1e-9
 _ORDERS_SHARE = 0.05  # of the cells' alpha. It is set aside even at `max_correlation=1`, so that intervals nest.
@@ -142,9 +142,7 @@ class Inference:
             lambda surprise: self._with_noise(math.exp(-surprise)), -math.log(least), settings
         )
         if unfinished:
-            warn(
-                "The test's search was cut short, so its p-value is only an upper bound. With time_limit=None it goes on."
-            )
+            warn("The test's search was cut short, so its p-value is only an upper bound. Try time_limit=None.")
         return SpecificationTest(math.exp(-empty_at), self.method)
 
     def _drawn_slack(self, alpha: float) -> Floats:

@@ -21,10 +21,7 @@ from qpanel.sets.polyhedron import Polyhedron
 FINEST = 2  # refinements of the coarse programs; one more would take seconds a trial
 LOADING_RADIUS = 0.5  # at most, as a share of a loading, so that it stays positive
 _GUIDING_UNITS = 1_000  # a larger cell is thinned or left out where it only guides the work
-_FIRST_RADIUS, _FINER_RADIUS = (
-    1.0,
-    0.23,
-)  # a misfit is about linear over the first; coarse programs give away the second
+_FIRST_RADIUS, _FINER_RADIUS = (1.0, 0.23)  # a misfit is about linear so far; coarse programs give away so much
 _SHRINKING, _GROWTH = 0.9, 1.3  # of the radius, after a failed and after a passed trial; one in three passes
 _PLANES_KEPT = 16  # older ones come from too far away to predict well
 _PLANE_MARGIN = 0.01  # of misfit, by which a proposal clears the planes, as they are only estimates

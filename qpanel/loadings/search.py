@@ -8,9 +8,9 @@ import numpy as np
 from qpanel import clock
 from qpanel.loadings import coarse
 from qpanel.loadings.ends import FINEST, LOADING_RADIUS, Ascent, Tightening, can_tighten, guide_at, narrow_roughly
-from qpanel.search.answer import Answer
 from qpanel.search.bounding import End, Range
 from qpanel.search.plan import Plan, undecided_in, while_gaining
+from qpanel.search.problem import Answer
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron

@@ -132,8 +132,13 @@ class Boundary(NamedTuple):
     v: float
 
 
-def boundary(order: Order, tolerance: float) -> Boundary:
+def boundary(order: Order, tolerance: float, *, is_still: bool) -> Boundary:
+    """An order that `is_still` is never shifted, so if it passes, a shift of zero serves."""
     ((_, batch),) = _batches([order])
+    if is_still:
+        price, u, v = (float(part[0]) for part in batch.cheapest(np.zeros(1), tolerance))
+        if price >= 1 - PRICE_TOLERANCE:
+            return Boundary(0.0, u, v)
     return Boundary(*(float(part[0]) for part in batch.least_shift(np.ones(1), tolerance)))
 
 

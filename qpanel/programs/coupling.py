@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from qpanel._typing import Floats, Ints
-from qpanel.data.labels import combine, first_of_each
 from qpanel.errors import SolverError
 from qpanel.programs import solvers
 from qpanel.programs.network import Network, Segments
 from qpanel.programs.scores import LP_TOLERANCE, Law, Steps
 from qpanel.programs.verdict import Table, Verdict, checked_misfit, refuse_large_program
+from qpanel.tables.labels import combine, first_of_each
 
 _DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing
 # Effects spread less than residuals, so a few anchors do best in the middle of the residuals' mass.

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from qpanel._typing import Floats, Ints
-from qpanel.data.labels import combine, first_of_each
 from qpanel.programs.scores import inequality_terms
+from qpanel.tables.labels import combine, first_of_each
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
-"""The types and shapes that a saved file must have, checked before anything is built from it."""
+"""The types and shapes that a saved file must have, and how those of earlier versions are brought to them."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,41 @@ _STATUSES = ("exact", "converged", "bracketed", "time_limit", "undecided", "samp
 _END_STATUSES = ("finite", "unbounded", "region", "undecided", "empty", "sampled")
 
 
+def _from_version_1(record: dict[str, Any]) -> None:
+    """Version 2 adds clusters, `max_correlation` and `overlaps`, and calls a space's `gauges` its `divisors`."""
+    record["facts"].update(cluster="", n_clusters=None, max_correlation=1.0)
+    record["overlaps"] = False
+    if isinstance(record.get("space"), dict):
+        record["space"]["divisors"] = record["space"].pop("gauges", None)
+
+
+def _from_version_2(record: dict[str, Any]) -> None:
+    """Version 3 adds `relaxation`, and has fields for what the notes told only by their wording."""
+    facts = record["facts"]
+    _check(facts, "facts", {"notes": _list(_text), "tol": _finite, "region": _text})
+
+    def take(start: str) -> list[str]:
+        found = [note for note in facts["notes"] if re.match(start, note)]
+        facts["notes"] = [note for note in facts["notes"] if note not in found]
+        return found
+
+    of_version_1 = f"Region: {facts['region'] or 'none'}. Tolerance of the search: {facts['tol']:g} of each width."
+    facts.update(
+        accuracy=" ".join(take("Region: ")) or of_version_1,
+        unfinished=" ".join(take("The search (reached|was|stopped)|Part of the search|To keep to time_limit, part")),
+        influence=" ".join(take("One unit supplies")),
+        interval_method=" ".join(take(r"The [\d.]+% set \(")),
+        interval_notes=take(r"The [\d.]+% "),
+        details=take(r"Cells: |The set is outer|The predicted effect|Support intervals|Residuals|\d+ equally spaced"),
+        predetermined=any(note.startswith("Regressors are predetermined") for note in facts["notes"]),
+        ignoring_bound=[],  # only a live sensitivity curve reads it
+        relaxation=0.0,
+    )
+
+
+MIGRATIONS = (_from_version_1, _from_version_2)  # each takes one record to the next version
+
+
 def check_body(body: dict[str, Any]) -> None:
     """Raise a `ValueError` that names the first field at fault."""
     k = _check_record(body["set"], "set")
@@ -21,10 +57,7 @@ def check_body(body: dict[str, Any]) -> None:
     if body["confidence"] is not None:
         _check_record(body["confidence"], "confidence")
         facts, names = body["confidence"]["facts"], body["confidence"]["space"]["names"]
-        new_notes = set(facts["notes"]) - set(body["set"]["facts"]["notes"])
-        _require(
-            names == body["set"]["space"]["names"] and facts["alpha"] is not None and bool(new_notes), "confidence"
-        )
+        _require(names == body["set"]["space"]["names"] and facts["alpha"] is not None, "confidence")
     if body["conflict"] is not None:
         _check(body["conflict"], "conflict", {"least_slack": _finite, "within_pairs": _flag, "notes": _list(_text)})
     _require(isinstance(body["curves"], dict), "curves")
@@ -45,7 +78,9 @@ def _check_record(record: Any, where: str) -> int:
         "kind": _among(("sharp", "outer")),
         "law": _among(("population", "empirical")),
         "status": _among(_STATUSES),
-        "notes": _list(_text),
+        **dict.fromkeys(("accuracy", "unfinished", "influence", "interval_method"), _text),
+        **dict.fromkeys(("notes", "details", "interval_notes", "ignoring_bound"), _list(_text)),
+        "predetermined": _flag,
         "alpha": lambda alpha: alpha is None or _positive(alpha),
         "n_clusters": lambda count: count is None or _whole(count),
     }

@@ -25,13 +25,7 @@ def escaped(text: str) -> str:
 
 
 def table(
-    frame: pd.DataFrame,
-    caption: str,
-    footnote: str,
-    *,
-    align: str = "r",
-    rule_before: int | None = None,
-    key: str | None = None,
+    frame: pd.DataFrame, caption: str, footnote: str, align: str, rule_before: int | None, key: str | None
 ) -> str:
     """A floating table of text cells. `rule_before` is the position of a row that gets a rule above it."""
     shown = frame.map(_cell).rename(index=lambda label: escaped(str(label)), columns=lambda label: escaped(str(label)))

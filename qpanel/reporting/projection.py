@@ -11,9 +11,8 @@ from qpanel import arguments
 from qpanel._typing import Bools, Floats
 from qpanel.records import Record
 from qpanel.reporting import drawing
-from qpanel.sets import intervals
-from qpanel.sets.intervals import Interval
 from qpanel.sets.polyhedron import Polyhedron
+from qpanel.sets.shadows import Interval, difference
 from qpanel.sets.space import in_units
 from qpanel.wording import count
 
@@ -43,7 +42,7 @@ class LineProjection:
     def of(cls, record: Record, j: int) -> "LineProjection":
         bracket, space = record.bracket, record.bracket.space
         outer, inner = bracket.intervals(space.coordinate(j))
-        parts = (outer, inner, intervals.difference(outer, inner, bracket.margin))
+        parts = (outer, inner, difference(outer, inner, bracket.margin))
         unit = space.units[j]
         outer, inner, undecided = (
             [(in_units(low, unit), in_units(high, unit)) for low, high in part] for part in parts

@@ -17,7 +17,7 @@ import pandas as pd
 from qpanel._version import __version__
 from qpanel.errors import InputError
 from qpanel.records import END_COLUMNS, LEAST_LABELLED, Conflict, Curve, Facts, Record, Saved
-from qpanel.reporting.file_format import check_body
+from qpanel.reporting.file_format import MIGRATIONS, check_body
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
@@ -94,10 +94,10 @@ def read(path: Path) -> Saved:
         body = {key: document[key] for key in ("set", "confidence", "conflict", "curves")}
         if version not in range(1, FORMAT_VERSION + 1) or document["checksum"] != _checksum(body):
             raise ValueError("its contents do not match its version and checksum")
-        if version == 1:
-            _migrate_from_version_1(body)
-        if version <= 2:
-            _migrate_from_version_2(body)
+        for migrate in MIGRATIONS[document["format_version"] - 1 :]:
+            for record in (body["set"], body["confidence"]):
+                if isinstance(record, dict) and isinstance(record.get("facts"), dict):
+                    migrate(record)
         check_body(body)
         return Saved(
             _record_from_json(body["set"]),
@@ -110,23 +110,6 @@ def read(path: Path) -> Saved:
         )
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} is damaged ({error}). {remedy}") from error
-
-
-def _migrate_from_version_1(body: dict[str, Any]) -> None:
-    """Version 2 adds clusters, `max_correlation` and `overlaps`, and calls a space's `gauges` its `divisors`."""
-    for record in (body["set"], body["confidence"]):
-        if isinstance(record, dict) and isinstance(record.get("facts"), dict):
-            record["facts"].update(cluster="", n_clusters=None, max_correlation=1.0)
-            record["overlaps"] = False
-            if isinstance(record.get("space"), dict):
-                record["space"]["divisors"] = record["space"].pop("gauges", None)
-
-
-def _migrate_from_version_2(body: dict[str, Any]) -> None:
-    """Version 3 adds `relaxation`."""
-    for record in (body["set"], body["confidence"]):
-        if isinstance(record, dict) and isinstance(record.get("facts"), dict):
-            record["facts"].update(relaxation=0.0)
 
 
 def _checksum(body: dict[str, Any]) -> str:

@@ -1,21 +1,14 @@
 """What a summary says, from a record and that of its confidence set."""
 
 import math
-import re
 
 import numpy as np
 import pandas as pd
 
-from qpanel.records import ACCURACY_NOTE, BAD_FIT, Conflict, Record, Row
-from qpanel.reporting.layout import Summary, interval, number, scale_of
+from qpanel.records import BAD_FIT, Conflict, Record, Row
 from qpanel.reporting.projection import LineProjection, format_intervals
+from qpanel.reporting.table import Summary, interval, number, scale_of
 from qpanel.wording import count, listed
-
-# How the notes start that say how a set was computed, and not what it means.
-_TECHNICAL = re.compile(
-    rf"Cells: |The set is outer|The predicted effect|Support intervals|Residuals|\d+ equally spaced|{ACCURACY_NOTE}"
-    r"|The [\d.]+% set \("
-)
 
 
 def bounds_table(rows: list[Row]) -> pd.DataFrame:
@@ -41,20 +34,22 @@ def summarise(record: Record, confidence: Record | None, conflict: Conflict | No
     facts, space = record.facts, record.bracket.space
     shown = list(range(space.dimension)) if time_effects else space.main
     notes = _emptiness(conflict, confidence) if conflict else []
-    notes += [BAD_FIT] if (confidence or record).facts.relaxation else _findings(confidence or record, shown)
-    notes += _on_the_ends(record, shown)
-    of_interval = []
+    is_bad = (confidence or record).facts.relaxation or (
+        conflict and conflict.within_pairs and confidence and _has_a_bound(confidence)
+    )
+    notes += ([BAD_FIT] if is_bad else _findings(confidence or record, shown)) + _on_the_ends(record, shown)
     if confidence:
         notes.append("Lower and upper describe this sample, and are not a confidence interval.")
-        of_interval = [note for note in confidence.facts.notes if note.startswith(f"The {confidence.facts.level} ")]
         if confidence.facts.is_cut_short:
-            notes.append(f"* For the confidence set: {confidence.facts.notes[0]}")
-    stored = [note for note in [*facts.notes, *of_interval] if not note.startswith(ACCURACY_NOTE)]
+            notes.append(f"* For the confidence set: {confidence.facts.unfinished}")
+    of_interval, accuracy = (confidence or record).facts, facts.accuracy
+    notes += filter(None, [facts.influence, facts.unfinished, *facts.notes, *of_interval.interval_notes])
     technical = [f"Criterion: {facts.criterion}. Solver: {facts.solver}."]
     if folded := space.dimension - len(shown):
         technical.append(f"Not shown: {count(folded, 'time effect')}; use time_effects=True.")
-    technical += [note for note in stored if _TECHNICAL.match(note)] + [_accuracy(record, confidence)]
-    notes += [note for note in stored if not _TECHNICAL.match(note)]
+    if confidence and confidence.bracket.undecided and confidence.facts.tol != facts.tol:
+        accuracy += f" The interval's search stops at {confidence.facts.tol:g} of each width."
+    technical += filter(None, [*facts.details, of_interval.interval_method, accuracy])
     title = "Panel quantile loading model" if space.blocks else "Panel quantile model"
     return Summary(
         title=f"{title}: {facts.set_name[0].lower()}{facts.set_name[1:]}",
@@ -78,7 +73,7 @@ def describe_assumption(record: Record) -> str:
     facts = record.facts
     if facts.max_correlation < 1:
         return f"sign correlation at most {facts.max_correlation:g}"
-    if any(note.startswith("Regressors are predetermined") for note in facts.notes):
+    if facts.predetermined:
         return "predetermined"
     return "one effect, with loadings" if record.bracket.space.blocks else "any dependence"
 
@@ -145,8 +140,8 @@ def _on_the_ends(record: Record, shown: list[int]) -> list[str]:
 
 def _emptiness(conflict: Conflict, confidence: Record | None) -> list[str]:
     if confidence and conflict.within_pairs and confidence.bracket.proved:
-        verdict = "is not empty, so noise can explain this; specification_test() gives the p-value"
-        if not np.isfinite(confidence.ends[["lower", "upper"]].to_numpy(dtype=float)).any():
+        verdict = "is not empty; specification_test() says whether noise can explain this"
+        if not _has_a_bound(confidence):
             verdict = "has no bounds, so these data cannot tell noise from a wrong model"
     elif confidence and not confidence.bracket.outer:
         verdict = "is empty too, so noise is unlikely to explain this"
@@ -155,14 +150,8 @@ def _emptiness(conflict: Conflict, confidence: Record | None) -> list[str]:
     return [*conflict.notes, f"The {confidence.facts.level} set {verdict}."]
 
 
-def _accuracy(record: Record, confidence: Record | None) -> str:
-    facts = record.facts
-    # Files from release 0.1.0 hold the parts of this note, but not the note.
-    from_parts = f"{ACCURACY_NOTE}{facts.region or 'none'}. Tolerance of the search: {facts.tol:g} of each width."
-    note = next((note for note in facts.notes if note.startswith(ACCURACY_NOTE)), from_parts)
-    if confidence and confidence.bracket.undecided and confidence.facts.tol != facts.tol:
-        note += f" The interval's search stops at {confidence.facts.tol:g} of each width."
-    return note
+def _has_a_bound(record: Record) -> bool:
+    return bool(np.isfinite(record.ends[["lower", "upper"]].to_numpy(dtype=float)).any())
 
 
 def _footnote(record: Record, confidence: Record | None, *, has_time_effects: bool) -> str:
@@ -201,7 +190,7 @@ def reader_notes(records: list[Record]) -> list[str]:
             notes.append(
                 f"The signs of a unit's errors are assumed to have a correlation of at most {facts.max_correlation:g}."
             )
-        if describe_assumption(record) == "predetermined":
+        if facts.predetermined:
             notes.append("Predetermined regressors may respond to earlier errors.")
         if facts.slack:
             notes.append(f"Up to {100 * facts.slack:.3g}% of the units may depart from the model.")

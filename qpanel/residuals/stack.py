@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Bools, Floats, Ints
-from qpanel.data.design import Scale
-from qpanel.data.labels import combine, first_of_each
 from qpanel.programs.closed_form import Boundary, Pay
 from qpanel.sets.objective import NO_DIVISOR
+from qpanel.tables.design import Scale
+from qpanel.tables.labels import combine, first_of_each
 
 
 @dataclass(frozen=True, eq=False)

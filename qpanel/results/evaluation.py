@@ -7,16 +7,15 @@ import pandas as pd
 
 from qpanel._typing import Floats
 from qpanel.criteria.base import stack_excesses, stack_misfits
+from qpanel.criteria.certificate import Evidence, certify, screen_proof
 from qpanel.criteria.checks import Check
 from qpanel.criteria.histogram import BinCheck
 from qpanel.criteria.screens import misfits
-from qpanel.fitting.certificate import Certificate, certify, screen_proof
-from qpanel.fitting.linear_certificate import ALL_UNITS, LinearCertificate, certify_shortfall
-from qpanel.fitting.pair_certificate import PairCertificate, certify_pairs
 from qpanel.fitting.stages import CASCADE
 from qpanel.fitting.target import Target
 from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.residuals.stack import Residuals
+from qpanel.shortfall.certificates import ALL_UNITS, certify_exclusion
 
 _SMALL = 600  # residuals; up to here a program is cheap enough to solve unasked
 
@@ -98,18 +97,14 @@ class Evaluation:
         )
 
     @cached_property
-    def certificate(self) -> Certificate | LinearCertificate | PairCertificate | None:
+    def certificate(self) -> Evidence | None:
         """The evidence. There is none for a criterion without programs that passes, or for a user's own.
 
         For `Shortfall`, its multipliers are one contrast.
         """
         target, point, problem = self._target, self._point, self._target.problem
-        for inequalities in target.inequalities:
-            if inequalities.misfit_by_pairs(point):
-                return certify_pairs(inequalities, inequalities.slopes(point))
-            if inequalities.misfit_by_rows(point):
-                slopes = inequalities.slopes(point) * inequalities.design.coefficient_units
-                return certify_shortfall(inequalities, slopes)
+        if evidence := certify_exclusion(target.inequalities, point):
+            return evidence
         if problem is None:
             return None
         if self.feasible:

@@ -10,21 +10,21 @@ import pandas as pd
 
 from qpanel import arguments
 from qpanel._typing import Floats
-from qpanel.data.source import Groups
 from qpanel.errors import InputError, brief
 from qpanel.fitting import stages
 from qpanel.fitting.follow_ups import DEFAULT_ALPHA, FollowUps
 from qpanel.fitting.profiles import Profiler
 from qpanel.inference.procedures import SpecificationTest
+from qpanel.loadings.comparison import LoadingComparison
 from qpanel.records import END_COLUMNS, Record, Row
 from qpanel.reporting import drawing, plots, saving
-from qpanel.reporting.comparison import LoadingComparison
 from qpanel.reporting.estimates import read_estimates
-from qpanel.reporting.layout import Summary
 from qpanel.reporting.projection import LineProjection, PlaneProjection, format_intervals
 from qpanel.reporting.summary import summarise
+from qpanel.reporting.table import Summary
 from qpanel.sets import measures
 from qpanel.sets.space import Coefficients, in_units
+from qpanel.tables.source import Groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

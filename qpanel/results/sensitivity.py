@@ -9,14 +9,13 @@ import pandas as pd
 
 from qpanel import arguments
 from qpanel.errors import InputError
-from qpanel.fitting.dependence import DependenceCurve
-from qpanel.fitting.interval_notes import ignores_bound
+from qpanel.fitting.follow_ups import DependenceCurve
 from qpanel.records import Record
 from qpanel.reporting import bands
 from qpanel.reporting.estimates import read_estimates
-from qpanel.reporting.layout import Summary
 from qpanel.reporting.projection import LineProjection
 from qpanel.reporting.summary import bounds_table
+from qpanel.reporting.table import Summary
 from qpanel.results.result import SetResult
 from qpanel.results.series import ResultSeries
 
@@ -113,10 +112,10 @@ class Sensitivity(ResultSeries):
         facts = rows[0][1].facts
         notes = list(self.breakdown(alpha=alpha).sentences) if conf_int is not False else []
         notes.append(
-            "max_correlation bounds the correlation between the signs of a unit's errors in two periods. It is an "
+            "The bound is on the correlation between the signs of a unit's errors in two periods. It is an "
             "assumption, which the data cannot estimate apart from the effect. At 1 nothing is assumed."
         )
-        if unused := [interval for *_, interval in rows if interval and ignores_bound(interval, self._name)]:
+        if unused := [interval for *_, interval in rows if interval and self._name in interval.facts.ignoring_bound]:
             notes.append(
                 f"From a bound of {unused[0].facts.max_correlation:g}, too few units or clusters supply the large "
                 f"moves of {self._name} for its interval to gain much from the assumption."

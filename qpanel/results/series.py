@@ -11,8 +11,8 @@ from qpanel.errors import InputError
 from qpanel.records import Record, Row
 from qpanel.reporting import bands, plots
 from qpanel.reporting.estimates import read_estimates
-from qpanel.reporting.layout import Summary
 from qpanel.reporting.summary import badly_fitting, bounds_table
+from qpanel.reporting.table import Summary
 from qpanel.results.result import SetResult, follow_ups_of
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int, alpha)]
         table = bounds_table(rows)
         table.insert(0, "set", [result.kind for _ in names for result in self.values()])
-        notes = [*self._notes_on(rows), "Each result's own summary lists its cells and settings."]
+        notes = self._notes_on(rows)
         if self._by == "periods" and first.facts.law != "population":
             notes.append("The cells change with the number of periods, so a sample's outer sets need not nest.")
         if self._by == "q":
@@ -101,7 +101,8 @@ class ResultSeries(Mapping[Hashable, SetResult]):
             header.append(("Quantile", ", ".join(f"{level:g}" for level in first.facts.quantiles)))
         if first.facts.n_clusters is not None:
             header.append(("Clustered by", first.facts.cluster))
-        return Summary(f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}", header, table, notes)
+        title = f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}"
+        return Summary(title, header, table, [*notes, "Each result's own summary lists its cells and settings."], 1)
 
     def plot(
         self,

@@ -13,10 +13,9 @@ from qpanel.residuals.stack import read_columns
 from qpanel.search.nodes import Node
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
-from qpanel.sets import intervals
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.sets.shadows import shadows, span
+from qpanel.sets.shadows import Interval, difference, shadows, span, union
 
 
 def has_finitely_many_faces(tree: Tree) -> bool:
@@ -54,18 +53,18 @@ def fill_line(tree: Tree, objective: Objective, share: float) -> Iterator[float]
 
     After each step, their share.
     """
-    spans: dict[Polyhedron, intervals.Interval] = {}
+    spans: dict[Polyhedron, Interval] = {}
 
-    def measured(pieces: list[Polyhedron]) -> list[intervals.Interval]:
+    def measured(pieces: list[Polyhedron]) -> list[Interval]:
         spans.update({piece: span(piece, objective) for piece in pieces if piece not in spans})
         return [spans[piece] for piece in pieces]
 
     while True:
         nodes = [node for node in tree.open if not node.stuck]
         margin = tree.problem.margin
-        inner = intervals.union(measured(tree.proved), margin)
-        outer = intervals.union(measured([node.piece for node in nodes]), margin)
-        gaps = [gap for gap in intervals.difference(outer, inner, margin) if math.isfinite(gap[1] - gap[0])]
+        inner = union(measured(tree.proved), margin)
+        outer = union(measured([node.piece for node in nodes]), margin)
+        gaps = [gap for gap in difference(outer, inner, margin) if math.isfinite(gap[1] - gap[0])]
         if not gaps or not inner or not math.isfinite(width := inner[-1][1] - inner[0][0]):
             return
         # The ends are the bounding's work.

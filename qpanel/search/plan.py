@@ -126,7 +126,7 @@ def while_gaining(steps: Iterable[float], patience: float) -> Generator[None, No
         while len(history) > 2 and history[1][0] <= window_start:
             history.popleft()
         since, before = history[0]
-        has_gained = before == math.inf or undecided < before - min(TUNING.plain_gain, TUNING.least_gain * before)
+        has_gained = before == math.inf or undecided < before - TUNING.least_gain * min(before, 1)
         if len(history) > 1 and since <= window_start and not has_gained:
             return True
     return False

@@ -1,23 +1,27 @@
-"""What the search is asked to find, and with what means."""
+"""What the search is asked to find, with what means, and what it found."""
 
 import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from qpanel import clock
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.checks import Check, Effort
-from qpanel.criteria.linear import Inequalities
 from qpanel.criteria.screens import Screen, misfits
 from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import PRICE_TOLERANCE
+from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
+from qpanel.shortfall.bound import Inequalities
 from qpanel.ties import MARGIN
+
+Stop: TypeAlias = Literal["", "stalled", "time", "interrupt"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,3 +142,30 @@ class Settings:
     @property
     def seconds(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bounds:
+    """The range of one objective, in standard units. Numbers are NaN where there is nothing."""
+
+    lower: float = math.nan
+    upper: float = math.nan
+    lower_attained: float = math.nan
+    upper_attained: float = math.nan
+    end_statuses: tuple[str, str] = ("empty", "empty")  # finite, unbounded, region, undecided, empty or sampled
+    status: str = "exact"  # as `Answer.status`, for this objective alone
+
+    @property
+    def values(self) -> tuple[float, float, float, float]:
+        return self.lower, self.upper, self.lower_attained, self.upper_attained
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Answer:
+    bracket: Bracket
+    bounds: tuple[Bounds, ...]  # one for each coefficient
+    status: str  # exact, converged, bracketed, time_limit, undecided or sampled
+    stopped: Stop  # empty if the search ran its course
+    cells: tuple[int, ...] = ()  # those that bind; or, if the set is empty, those in conflict, the most often first
+    lacks_finite_bound: bool = False  # some direction is undecided all the way out
+    solvers: tuple[str, ...] = ()  # those that did some of the work

@@ -6,8 +6,8 @@ import numpy as np
 
 from qpanel.criteria.screens import Box
 from qpanel.residuals.stack import read_columns
-from qpanel.search.answer import Bounds, Stop
 from qpanel.search.bounding import End, Range
+from qpanel.search.problem import Bounds, Stop
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron

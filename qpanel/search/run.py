@@ -9,10 +9,9 @@ from qpanel._typing import Floats
 from qpanel.errors import SolverError
 from qpanel.programs import solvers
 from qpanel.search import reading
-from qpanel.search.answer import Answer, Bounds, Stop
 from qpanel.search.bounding import Range
 from qpanel.search.plan import Plan
-from qpanel.search.problem import Problem, Settings
+from qpanel.search.problem import Answer, Bounds, Problem, Settings, Stop
 from qpanel.search.tree import Tree
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.objective import Objective
@@ -73,7 +72,7 @@ def threshold(
 ) -> tuple[float, float, Floats | None, bool]:
     """Bisect a growing family of sets: the one at the first value is empty, and the second holds the point.
 
-    Only what was proved moves either end, so the bracket is valid if a step is undecided; the last value says if one is.
+    Only what was proved moves either end, so an undecided step leaves a valid bracket; the last value tells of one.
     """
     low, floor, point = 0.0, 0.0, None
     for _ in range(_BISECTIONS):

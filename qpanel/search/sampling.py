@@ -9,8 +9,7 @@ import numpy as np
 from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.criteria.screens import Box, half_spaces
-from qpanel.search.answer import Answer, Bounds, Stop
-from qpanel.search.problem import Problem, Settings
+from qpanel.search.problem import Answer, Bounds, Problem, Settings, Stop
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
 

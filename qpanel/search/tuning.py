@@ -14,7 +14,6 @@ class Tuning:
     picture_tol: float = 0.5  # times `tol`, for its undecided share; at the default no speck can be seen
     patience: float = 4e6  # nonzeros of work, some ten seconds' worth, over which the bounds must gain
     least_gain: float = 0.25  # of what was undecided, over that work; a slower search would take minutes to halve it
-    plain_gain: float = 0.1  # of the width; this much is always enough
     widest_gap: float = 30.0  # the log of a ratio of widths; no finite bound gives more
     side_patience: float = 5e5  # likewise, for a projection, a picture or all that is out of focus
     pixels: int = 60  # along each side of a picture; finer patches could not be seen

@@ -8,11 +8,9 @@ import numpy as np
 import shapely
 
 from qpanel._typing import Floats
-from qpanel.sets import intervals
-from qpanel.sets.intervals import Interval
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.sets.shadows import shadows, span
+from qpanel.sets.shadows import Interval, shadows, span, union
 from qpanel.sets.space import Space
 from qpanel.ties import MARGIN
 
@@ -68,13 +66,12 @@ class Bracket:
 
     def _joined(self, spans: list[Interval], pieces: list[Polyhedron], objective: Objective) -> list[Interval]:
         """A union without the seams between neighbours, which a steep objective can magnify past `margin`."""
-        parts = intervals.union(spans, self.margin)
+        parts = union(spans, self.margin)
         if len(parts) < 2 or np.diff(np.ravel(parts))[1::2].min() > 1e4 * self.margin:
             return parts
         eased = [span(Polyhedron(piece.normals, piece.bounds + 6 * self.tolerance), objective) for piece in pieces]
         groups = [
-            [part for part in parts if low <= part[1] and part[0] <= high]
-            for low, high in intervals.union(eased, self.margin)
+            [part for part in parts if low <= part[1] and part[0] <= high] for low, high in union(eased, self.margin)
         ]
         return [(group[0][0], group[-1][1]) for group in groups if group]
 

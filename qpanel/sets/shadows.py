@@ -1,14 +1,15 @@
-"""Projections of one polyhedron on one or two coefficients."""
+"""Projections of one polyhedron on one or two coefficients, and unions of the intervals among them."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from qpanel._typing import Floats, Ints
-from qpanel.sets.intervals import Interval
 from qpanel.sets.objective import NO_DIVISOR, Objective
 from qpanel.sets.polyhedron import FLAT, Polyhedron, extreme_points
 
+Interval = tuple[float, float]
 _SLICE_RATIO = 1.04  # an edge then strays from its chord by under a pixel
 
 
@@ -87,3 +88,24 @@ def _hull(points: list[Floats], across: Objective, up: Objective) -> Floats:
     if widths[1] <= FLAT:
         return images[[(images @ along[0]).argmin(), (images @ along[0]).argmax()]]
     return images[extreme_points(images)]
+
+
+def union(intervals: Iterable[Interval], margin: float) -> list[Interval]:
+    """Disjoint intervals in order; those no more than `margin` apart are joined."""
+    joined: list[Interval] = []
+    for low, high in sorted(intervals):
+        if joined and low <= joined[-1][1] + margin:
+            joined[-1] = (joined[-1][0], max(joined[-1][1], high))
+        else:
+            joined.append((low, high))
+    return joined
+
+
+def difference(whole: list[Interval], parts: list[Interval], margin: float) -> list[Interval]:
+    """The closure of what disjoint, sorted `parts` leave of `whole`, less slivers of up to `margin`."""
+    left = []
+    for low, high in whole:
+        overlapping = [part for part in parts if part[0] <= high + margin and part[1] >= low - margin]
+        starts, stops = ([low, *(stop for _, stop in overlapping)], [*(start for start, _ in overlapping), high])
+        left += [(a, b) for a, b in zip(starts, stops, strict=True) if not overlapping or b > a + margin]
+    return left

@@ -10,7 +10,7 @@ import numpy as np
 from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.errors import InputError
-from qpanel.residuals.one_quantile import quantile_level
+from qpanel.residuals.formulation import quantile_level
 from qpanel.simulation.design import Atoms, Example, independent
 
 

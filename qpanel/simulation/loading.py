@@ -7,8 +7,8 @@ import numpy as np
 
 from qpanel import arguments
 from qpanel.errors import InputError
-from qpanel.residuals.loadings import Loadings
-from qpanel.residuals.one_quantile import quantile_level
+from qpanel.loadings.residuals import Loadings
+from qpanel.residuals.formulation import quantile_level
 from qpanel.simulation.design import Example
 
 

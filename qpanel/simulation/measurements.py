@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from qpanel._typing import Floats
+from qpanel.cells.partition import Cells
 from qpanel.criteria.checks import CouplingCheck
 from qpanel.criteria.finite_dual import FiniteDual
-from qpanel.criteria.loading import LoadingDual
-from qpanel.criteria.pairwise import Pairwise
+from qpanel.criteria.outer_bounds import Pairwise
 from qpanel.criteria.sieve import Sieve
-from qpanel.data.cells import Cells
 from qpanel.errors import QPanelWarning, ignoring
 from qpanel.fitting.stages import CASCADE
+from qpanel.loadings.criterion import LoadingDual
 from qpanel.model import PanelQuantileModel
 from qpanel.programs.scores import Law
 from qpanel.programs.solvers import Program, solutions

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qpanel as qp
-from qpanel.criteria.contrasts import regression_contrasts
-from qpanel.criteria.linear import Inequalities
-from qpanel.inference.student import Student
+from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.contrasts import regression_contrasts
+from qpanel.shortfall.noise import Student
 from tests import literal
 from tests.benchmarks import controls
 from tests.helpers import (

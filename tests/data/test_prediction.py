@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import qpanel as qp
-from qpanel.data.clusters import Clusters
-from qpanel.data.prediction import Predictor
+from qpanel.regression.prediction import Predictor
+from qpanel.tables.clusters import Clusters
 from tests.helpers import (
     CASES,
     controls_formula,

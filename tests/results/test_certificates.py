@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import qpanel as qp
-from qpanel.fitting.certificate import Certificate
+from qpanel.criteria.certificate import Certificate
 from tests import literal
 from tests.helpers import CASES, case_model, normal_panel, sample_model
 

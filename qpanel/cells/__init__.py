@@ -1,0 +1,1 @@
+"""The groups of units on which the quantile restriction is imposed."""

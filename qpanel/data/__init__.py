@@ -1,1 +1,0 @@
-"""From a table to arrays and cells: the only place that cleans input."""

@@ -1,0 +1,1 @@
+"""One weighted least-squares fit, and what is built on it."""

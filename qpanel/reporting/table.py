@@ -1,0 +1,141 @@
+"""The one table behind summaries, series and comparisons, as text, HTML and LaTeX."""
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from qpanel.reporting import latex
+
+_WIDTH = 78
+_LONGEST_HALF = 48  # characters of a header entry; a longer one overruns its column, and does not widen the table
+_WIDEST_GAP = 8  # between columns
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """A header, a table of text and some notes. It prints as text and shows as HTML in Jupyter."""
+
+    title: str
+    header: list[tuple[str, str]]
+    table: pd.DataFrame
+    notes: list[str]
+    n_technical: int = 0  # the last so many notes are set as one block
+    footnote: str | None = None  # for a paper's reader, in LaTeX; by default the header and the other notes
+    rule_before: int | None = None  # the row from which a table of fits describes its columns
+
+    def as_text(self) -> str:
+        """The summary as plain text, 78 characters wide where the names allow.
+
+        Returns
+        -------
+        str
+        """
+        labelled = zip(self.table.index, self.table.to_numpy(), strict=True)
+        rows = [["", *self.table.columns], *([str(label), *row] for label, row in labelled)]
+        widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
+        needed = max((len(key) + len(value) + 2 for key, value in self.header), default=0)
+        width = max(_WIDTH, sum(widths) + 2 * len(widths) - 2, 2 * min(needed, _LONGEST_HALF) + 4)
+        gap = min((width - sum(widths)) // (len(widths) - 1), _WIDEST_GAP)
+        widths[0] = width - sum(widths[1:]) - gap * (len(widths) - 1)
+        body = []
+        for label, *cells in rows:
+            padded = (cell.rjust(size + gap) for cell, size in zip(cells, widths[1:], strict=True))
+            body.append(label.ljust(widths[0]) + "".join(padded))
+        if self.rule_before is not None:
+            body.insert(1 + self.rule_before, "-" * width)
+        lines = [*filter(None, [self.title.center(width).rstrip()]), "=" * width]
+        for pair in self._halves():
+            lines.append(
+                "    ".join(f"{key}: ".ljust((width - 4) // 2 - len(value)) + value for key, value in pair if key)
+            )
+        if self.header:
+            lines.append("=" * width)
+        lines += [body[0], "-" * width, *body[1:], "=" * width]
+        plain, technical = self._parts()
+        for note in plain:
+            lines += textwrap.wrap(note, width, initial_indent="- ", subsequent_indent="  ")
+        if technical:
+            lines += ["-" * width] * bool(plain) + textwrap.wrap(technical, width)
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        """The summary as Jupyter shows it.
+
+        Returns
+        -------
+        str
+        """
+        head = ""
+        for pair in self._halves():
+            cells = (
+                f'<th style="text-align: left">{html.escape(key)}</th><td>{html.escape(value)}</td>'
+                for key, value in pair
+            )
+            head += f"<tr>{''.join(cells)}</tr>"
+        plain, technical = self._parts()
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in plain)
+        below = f'<ul style="max-width: 48em">{notes}</ul>'
+        if technical:
+            below += f'<p style="max-width: 48em"><small>{html.escape(technical)}</small></p>'
+        above = f"<p><strong>{html.escape(self.title)}</strong></p><table>{head}</table>" if self.title else ""
+        with pd.option_context("display.max_colwidth", None):
+            body = self.table.rename_axis(index=None).to_html(border=0, escape=True)
+        # The classes stop Jupyter from typesetting a name with dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{above}{body}{below}</div>'
+
+    def as_latex(self) -> str:
+        """A table for a paper, with a footnote for its readers. It needs the `booktabs` package.
+
+        Returns
+        -------
+        str
+        """
+        table = self.table
+        if "ends" in table and set(" / ".join(table["ends"]).split(" / ")) <= {"finite", "unbounded"}:
+            table = table.drop(columns="ends")  # the numbers say as much
+        return replace(self, table=table.rename(columns=str.capitalize)).as_float(self.title, None)
+
+    def as_float(self, caption: str, key: str | None) -> str:
+        """The LaTeX of the table as it stands, with a key for cross-references."""
+        footnote, align = self.footnote, "r" if self.rule_before is None else "c"
+        if footnote is None:
+            footnote = " ".join([*(f"{name}: {value}." for name, value in self.header), *self._parts()[0]])
+        return latex.table(self.table, caption, footnote, align, self.rule_before, key)
+
+    def _parts(self) -> tuple[list[str], str]:
+        first_technical = len(self.notes) - self.n_technical
+        return self.notes[:first_technical], " ".join(self.notes[first_technical:])
+
+    def _halves(self) -> list[tuple[tuple[str, str], tuple[str, str]]]:
+        half = -(-len(self.header) // 2)
+        return list(zip(self.header[:half], [*self.header[half:], ("", "")], strict=False))
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def scale_of(values: list[float]) -> float:
+    """What decides the decimals of numbers that are shown together."""
+    return max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+
+
+def number(value: float, scale: float) -> str:
+    """A number with the decimals that three or four digits of `scale` need."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    if value == 0:
+        return "0"
+    if not 1e-4 <= scale < 1e7:
+        return f"{value:.3e}"
+    digits = 3 if scale < 1 else 4
+    return f"{value:.{max(digits - 1 - math.floor(math.log10(scale)), 0)}f}"
+
+
+def interval(lower: float, upper: float, scale: float, brackets: str = "[]") -> str:
+    return "empty" if math.isnan(lower) else f"{brackets[0]}{number(lower, scale)}, {number(upper, scale)}{brackets[1]}"

@@ -1,0 +1,1 @@
+"""The shortfall bound: its contrasts, half-spaces, noise and certificates."""

@@ -1,0 +1,168 @@
+"""Evidence that a shortfall inequality, or its form on pairs of periods, excludes a point. It adds up by hand."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from qpanel._typing import Floats
+from qpanel.criteria.certificate import Evidence, excludes
+from qpanel.residuals.stack import least_straddle
+from qpanel.shortfall.bound import Inequalities
+from qpanel.tables.columns import plain
+
+_KEYS = ["unit", "start", "end"]
+ALL_UNITS = "all units"
+_BALANCE = 1e-9  # how far multipliers may be from the sum that they should have
+
+
+@dataclass(eq=False)
+class _Sum(Evidence):
+    """It cannot show that multipliers and predictions were chosen without a unit's own outcomes."""
+
+    residuals: pd.DataFrame
+    multipliers: pd.DataFrame
+    margin: float
+    value: float = field(init=False)
+    cell: ClassVar[str] = ALL_UNITS
+    table: ClassVar[None] = None
+    knots: ClassVar[None] = None
+
+    def __post_init__(self) -> None:
+        self.value = self._total()
+
+    def __repr__(self) -> str:
+        n_units = self.residuals["unit"].nunique()
+        return f"<Certificate: shortfall on {n_units:,} units sums to {self.value:.4g} (margin {self.margin:.0e})>"
+
+    def _proves(self) -> bool:
+        return excludes(self._total(), self.value, self.margin)
+
+    @abstractmethod
+    def _total(self) -> float:
+        """NaN if the multipliers are not normalised."""
+
+
+class LinearCertificate(_Sum):
+    """A contrast whose sum is negative, though the model makes its expectation at least zero.
+
+    A row adds `h * prediction`, and `h * e / (1 - level)` if `h` and `e` are positive or `h * e / level` if both are
+    negative. Here `e` is the residual less its prediction, clipped to the range of the unit's predictions.
+
+    Attributes
+    ----------
+    residuals
+        One row a `unit` and period (`coordinate`): its `residual` `y - x'b`, the `prediction` of that, and the
+        quantile's `level`.
+    multipliers
+        The `multiplier` `h` of the same rows, sampling weights included. A unit's sum to zero.
+    value
+        The sum.
+    margin
+        By how much the sum must fall below zero.
+    """
+
+    def _total(self) -> float:
+        rows = self.residuals.merge(self.multipliers, on=["unit", "coordinate"], how="outer", validate="one_to_one")
+        h, residual, prediction, level = rows[["multiplier", "residual", "prediction", "level"]].to_numpy(dtype=float).T
+        by_unit = rows.groupby("unit")
+        is_contrast = abs(np.abs(h).sum() - 2) <= _BALANCE and by_unit["multiplier"].sum().abs().sum() <= _BALANCE
+        if not is_contrast or not ((level > 0) & (level < 1)).all():
+            return np.nan
+        caps = (by_unit["prediction"].transform("max") - by_unit["prediction"].transform("min")).to_numpy(dtype=float)
+        errors = np.clip(residual - prediction, -caps, caps)
+        shortfall = np.maximum(h * errors, 0) / np.where(h > 0, 1 - level, level)
+        # A unit's level cancels, and taking it out first keeps a large one from swamping the sum.
+        return float(
+            h @ (prediction - by_unit["prediction"].transform("first").to_numpy(dtype=float)) + shortfall.sum()
+        )
+
+
+def certify_shortfall(inequalities: Inequalities, coefficients: Floats) -> LinearCertificate:
+    """The half-space that the user's `coefficients` break most, with errors clipped as those coefficients allow."""
+    design, panel, scale = inequalities.design, inequalities.design.panel, inequalities.design.scale
+    index = design.x @ (coefficients / design.coefficient_units)
+    predictions = inequalities.predicted - index
+    caps = panel.unit_ranges(predictions)[panel.unit]
+    errors = design.y - inequalities.predicted
+    centres = inequalities.contrasts.weights @ predictions
+    totals = np.r_[centres, -centres] + inequalities.shortfalls(np.clip(errors, -caps, caps))
+    rows, h = inequalities.contrasts.of_half_space(int(totals.argmin()))
+    keys = {
+        "unit": [plain(label) for label in panel.entities[panel.unit[rows]]],
+        "coordinate": [plain(label) for label in panel.periods[panel.period[rows]]],
+    }
+    origin = scale.origin - design.x_origin @ coefficients
+    residuals = pd.DataFrame(
+        {
+            **keys,
+            "level": inequalities.level,
+            "residual": origin + scale.unit * (predictions + errors)[rows],
+            "prediction": origin + scale.unit * predictions[rows],
+        }
+    )
+    multipliers = pd.DataFrame({**keys, "multiplier": h})
+    return LinearCertificate(residuals, multipliers, scale.unit * scale.tolerance / 2)
+
+
+@dataclass(eq=False, repr=False)
+class PairCertificate(_Sum):
+    """A weighted sum of `threshold + (change - threshold)+ / straddle` that is negative.
+
+    Its expectation is at least zero if each change is at least zero with probability `straddle`.
+
+    Attributes
+    ----------
+    residuals
+        One row for a `unit` and two of its periods: the `change` in `y - x'b` from `start` to `end`, and a `threshold`.
+    multipliers
+        The `multiplier` of the same rows. They sum to one.
+    value, margin
+        The sum, and by how much it must fall below zero.
+    """
+
+    straddle: float
+
+    def _total(self) -> float:
+        rows = self.residuals.merge(self.multipliers, on=_KEYS, how="outer", validate="one_to_one")
+        weights, change, threshold = rows[["multiplier", "change", "threshold"]].to_numpy(dtype=float).T
+        if not (weights >= 0).all() or abs(weights.sum() - 1) > _BALANCE:
+            return np.nan
+        return float(weights @ (threshold + np.maximum(change - threshold, 0) / self.straddle))
+
+
+def certify_pairs(inequalities: Inequalities, slopes: Floats) -> PairCertificate:
+    """The half-space and the thresholds that `slopes`, in standard units, break most."""
+    design, panel, bounds = inequalities.design, inequalities.design.panel, inequalities.pairs
+    assert bounds is not None
+    gaps = inequalities.normals @ slopes - inequalities.centres
+    room = bounds.candidates(inequalities.max_correlation) - gaps[:, None]
+    half_space, choice = np.unravel_index(room.argmin(), room.shape)
+    pairs, changes, k = bounds.terms(int(half_space))
+    predictions = inequalities.predicted - design.x @ slopes
+    predicted = predictions[pairs.end] - predictions[pairs.start]
+    keys = {
+        "unit": [plain(label) for label in panel.entities[panel.unit[pairs.end]]],
+        "start": [plain(label) for label in panel.periods[panel.period[pairs.start]]],
+        "end": [plain(label) for label in panel.periods[panel.period[pairs.end]]],
+    }
+    unit, level = design.scale.unit, inequalities.level
+    table = pd.DataFrame({**keys, "change": unit * (predicted + changes), "threshold": unit * (predicted + k[choice])})
+    # Rounding can part one pair in two.
+    multipliers = pd.DataFrame({**keys, "multiplier": pairs.weights}).groupby(_KEYS, sort=False, as_index=False).sum()
+    residuals = table.drop_duplicates(_KEYS, ignore_index=True)
+    straddle = least_straddle(inequalities.max_correlation, level)
+    return PairCertificate(residuals, multipliers, unit * design.scale.tolerance / 2, straddle)
+
+
+def certify_exclusion(bounds: Sequence[Inequalities], point: Floats) -> Evidence | None:
+    """That of the first bound which excludes the point."""
+    for bound in bounds:
+        if bound.misfit_by_pairs(point):
+            return certify_pairs(bound, bound.slopes(point))
+        if bound.misfit_by_rows(point):
+            return certify_shortfall(bound, bound.slopes(point) * bound.design.coefficient_units)
+    return None

@@ -1,0 +1,109 @@
+"""The shortfall bound."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+import numpy as np
+
+from qpanel._typing import Floats, Ints
+from qpanel.cells.grouping import path_rows
+from qpanel.cells.partition import Partition
+from qpanel.criteria.base import WithoutCells
+from qpanel.errors import InputError
+from qpanel.regression.prediction import Learner, Predictor
+from qpanel.residuals.stack import Residuals
+from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.contrasts import path_contrasts, regression_contrasts
+from qpanel.shortfall.pair_bounds import PairBounds
+from qpanel.tables.design import Design
+
+
+@dataclass(frozen=True)
+class Shortfall(WithoutCells):
+    """An outer set that is one polyhedron in any number of coefficients, with no cells and no search.
+
+    A `q`-quantile of `y` lies between `c - E(c - y)+ / q` and `c + E(y - c)+ / (1 - q)`, for every `c`. Weights that
+    sum to zero within each unit turn these into bounds on the slopes. This is not in the paper. It needs strict
+    exogeneity, and is wide where tails are heavy. Its value is minus the slack at which a point would pass.
+
+    Parameters
+    ----------
+    learner
+        A regressor with `fit` and `predict`, such as one from scikit-learn, to predict each unit's effect from its
+        mean regressors and its traits. It is copied for each fold. By default, a robust ridge regression.
+    seed
+        Draws the folds, and is the `random_state` of a learner that has none set.
+    """
+
+    learner: Learner | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        learner = self.learner
+        has_methods = all(callable(getattr(learner, name, None)) for name in ("fit", "predict"))
+        if learner is not None and (isinstance(learner, type) or not has_methods):
+            raise InputError(
+                "Shortfall(learner=...) takes an object with fit and predict, such as RandomForestRegressor(), "
+                f"not {learner!r}."
+            )
+        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"Shortfall(seed=...) must be a whole number of 0 or more, not {self.seed!r}.")
+
+    def value(self, residuals: Residuals) -> float:
+        """The bound on one cell, with each period's own quantile for `c`."""
+        values, weights, levels = residuals.values, residuals.weights, residuals.levels
+        quantiles = np.array([_quantile(column, weights, q) for column, q in zip(values.T, levels, strict=True)])
+        above = weights @ np.maximum(values - quantiles, 0) / (1 - levels)
+        below = weights @ np.maximum(quantiles - values, 0) / levels
+        gaps, shortfalls = np.subtract.outer(quantiles, quantiles), np.add.outer(below, above)
+        fails = gaps > shortfalls + residuals.tolerance
+        return float(np.min(shortfalls[fails] / gaps[fails] - 1, initial=0.0))
+
+    def describe(self) -> str:
+        return "Shortfall" if self.learner is None else f"Shortfall({type(self.learner).__name__})"
+
+    def predictor(self, design: Design, level: float) -> Predictor:
+        return Predictor(design, level, self.learner, self.seed)
+
+    def inequalities(self, design: Design, partition: Partition, level: float, *, by_pairs: bool) -> list[Inequalities]:
+        """For a law, those of each exact path; for a sample, those of a regression on all units.
+
+        `by_pairs` prepares them for a bound on serial dependence.
+        """
+        panel, found, folds = design.panel, [], None
+        if panel.population:
+            paths = path_rows(design)
+            quantiles = _own_quantiles(design, paths, level)
+            found.append(Inequalities(design, level, path_contrasts(design, paths), quantiles, None))
+        else:
+            predictor = partition.predictor
+            if predictor is None or not self._made(predictor, level):
+                predictor = self.predictor(design, level)
+            predictions = dict.fromkeys([predictor.from_everything, predictor.from_levels])
+            contrasts, folds = regression_contrasts(predictor), predictor.fold_of_unit
+            for prediction in predictions:
+                predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
+                is_spare = prediction is not predictor.from_everything
+                found.append(Inequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))
+        if by_pairs:  # a predicted effect cancels within a pair, so the first serves for all
+            pairs = PairBounds.of(panel, found[0].contrasts, design.y - found[0].predicted, folds, level)
+            found[0] = replace(found[0], pairs=pairs)
+        return found
+
+    def _made(self, predictor: Predictor, level: float) -> bool:
+        return predictor.learner is self.learner and (predictor.seed, predictor.level) == (self.seed, level)
+
+
+def _own_quantiles(design: Design, paths: list[Ints], level: float) -> Floats:
+    """For each row, the quantile of its period's outcomes on its path."""
+    panel, quantiles = design.panel, np.empty(len(design.y))
+    for rows in paths:
+        for column in rows.T:
+            quantiles[column] = _quantile(design.y[column], panel.weights[panel.unit[column]], level)
+    return quantiles
+
+
+def _quantile(values: Floats, weights: Floats, level: float) -> float:
+    """The least weighted quantile. Rounding must not choose among several, since slack tells them apart."""
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), (level - 1e-12) * weights.sum())]])

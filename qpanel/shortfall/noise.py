@@ -1,0 +1,105 @@
+"""An allowance for noise in the shortfall inequalities: each is a sum over clusters, with a plain standard error."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpanel._typing import Bools, Floats, Ints
+from qpanel.regression import few_clusters
+from qpanel.residuals.stack import least_straddle
+from qpanel.sets.polyhedron import Polyhedron
+from qpanel.shortfall.bound import Inequalities
+
+_REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
+
+
+@dataclass(frozen=True, eq=False)
+class Student:
+    """Student's bounds on all half-spaces together, by Bonferroni's inequality."""
+
+    inequalities: Inequalities
+
+    def rows(self, alpha: float, times: float) -> Polyhedron:
+        """Half-spaces that all hold with probability about `1 - alpha` or more, if `times` is one."""
+        level = self.inequalities.level
+        critical = np.tile(self.critical_values(alpha, min(level, 1 - level)), 2)
+        usable = np.isfinite(critical)
+        critical = times * critical[usable]
+
+        def allowance(above: Floats, below: Floats) -> Floats:
+            found = np.full(len(usable), np.inf)
+            found[usable] = critical * [self._error(number, above, below) for number in np.flatnonzero(usable).tolist()]
+            return found
+
+        return self.inequalities.rows(0.0, allowance)
+
+    def pair_rows(self, alpha: float, times: float) -> Polyhedron:
+        """A point is near one side of a contrast at most, so `rows` leave half of their `alpha` to these."""
+        if not self._straddle:
+            return self.inequalities.pair_rows(0.0)
+        # Their rare event is skewed, and so is held to that half by its own law and not only by Student's.
+        skewed = few_clusters.binomial_value(self.effective_clusters, self._straddle, alpha / 2)
+        critical = np.tile(np.maximum(self.critical_values(alpha, self._straddle), skewed), 2)
+        critical[np.isfinite(critical)] *= times
+        return self.inequalities.pair_rows(0.0, critical)
+
+    def lacking_pair_bounds(self, alpha: float) -> Ints:
+        """The coefficients whose contrast has enough clusters for `rows`, but too few for `pair_rows`."""
+        level, isolates = self.inequalities.level, self.inequalities.contrasts.isolates
+        plain, pairs = (self.critical_values(alpha, tail) for tail in (min(level, 1 - level), self._straddle))
+        return isolates[np.isfinite(plain) & np.isinf(pairs) & (isolates >= 0)]
+
+    def critical_values(self, alpha: float, tail: float) -> Floats:
+        """For each contrast, the standard errors to allow; infinite where it rests on too few clusters."""
+        sizes = self.effective_clusters
+        # Contrasts on the same clusters run short together, so count only as many as could be disjoint.
+        n_clusters = self.inequalities.design.panel.cluster_codes.max() + 1
+        risk = alpha / np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
+        enough = few_clusters.are_enough(sizes, tail, risk)
+        student = few_clusters.student_value(sizes, alpha * self._shares / 2)
+        binomial = few_clusters.binomial_value(sizes, tail, risk)
+        # A corner's many clusters must not stand in for the few that move one of its coefficients.
+        contrasts = self.inequalities.contrasts
+        left_open = contrasts.isolates[~enough & (contrasts.isolates >= 0)]
+        enough &= ~contrasts.normals[:, left_open].any(axis=1)
+        return np.where(enough, np.maximum(student, binomial), np.inf)
+
+    @cached_property
+    def effective_clusters(self) -> Floats:
+        """For each contrast, `(sum a**2)**2 / sum a**4`, where `a` is a cluster's size in it.
+
+        This is Satterthwaite's count. Three treated clusters among many untreated ones count as about three. Noise may
+        or may not grow with a row's move, so sizes are taken with and without the leverage, and the lesser count holds.
+        """
+        contrasts, panel = self.inequalities.contrasts, self.inequalities.design.panel
+
+        def count(number: int, by_leverage: bool) -> float:
+            squares = contrasts.cluster_sizes(number, panel, by_leverage=by_leverage) ** 2
+            return squares.sum() ** 2 / (squares @ squares)
+
+        return np.array([min(count(number, True), count(number, False)) for number in range(len(contrasts.isolates))])
+
+    @property
+    def _straddle(self) -> float:
+        return least_straddle(self.inequalities.max_correlation, self.inequalities.level)
+
+    @cached_property
+    def _is_regressor(self) -> Bools:
+        panel, isolates = self.inequalities.design.panel, self.inequalities.contrasts.isolates
+        is_regressor = (isolates >= 0) & (isolates < panel.n_regressors)
+        return is_regressor if is_regressor.any() else isolates >= 0
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """Each contrast's share of alpha."""
+        main = self._is_regressor
+        if main.all():
+            return main / max(len(main), 1)
+        return np.where(main, _REGRESSORS_SHARE / main.sum(), (1 - _REGRESSORS_SHARE) / (~main).sum())
+
+    def _error(self, half_space: int, above: Floats, below: Floats) -> float:
+        """The standard error of a shortfall."""
+        contrasts, panel = self.inequalities.contrasts, self.inequalities.design.panel
+        units, terms = self.inequalities.terms(half_space, above, below)
+        return float(contrasts.standard_errors(half_space, panel, units, terms[None])[0])

@@ -1,0 +1,154 @@
+"""One factor of a formula: the columns that it reads, and its values on the panel's rows."""
+
+import ast
+import re
+from collections import ChainMap
+from collections.abc import Mapping, Sized
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from qpanel._typing import Ints
+from qpanel.errors import InputError
+from qpanel.tables.columns import as_regressor, shown
+from qpanel.tables.syntax import QUOTED, remedy_for
+from qpanel.tables.table import Table
+
+_OUTSIDE = "Rows are sorted and dropped before the formula runs, so add it to the table as a column first."
+
+
+def columns_of(factor: Factor, table: Table, role: str) -> list[str]:
+    """The table's columns that a factor reads."""
+    if factor.eval_method is Factor.EvalMethod.LITERAL:
+        return []
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        found, missing = [factor.expr], []
+    else:
+        variables, functions = _names_in(factor)
+        found = [match[1] or match[3] for match in QUOTED.finditer(factor.expr)]
+        found += [name for name in variables if name in table.frame.columns]
+        missing = [] if found else variables[-1:]
+        for name in functions.intersection(found):
+            raise InputError(f"In {factor.expr}, {name!r} is both a column and a function. Rename the column.")
+    for name in found + missing:
+        if name not in table.frame.columns and (remedy := remedy_for(factor.expr)):
+            raise InputError(f"The {role} column {name!r} is not in the table. {remedy}")
+        table.column(name, role)
+    return found
+
+
+def evaluate_factor(factor: Factor, table: Table, rows: pd.DataFrame, unit: Ints, namespace: Mapping[str, Any]) -> Any:
+    """The factor's values on `rows`, which are sorted by `unit`. Dummies are not built yet."""
+    names = columns_of(factor, table, "regressor")
+    data = pd.DataFrame({name: _prepared(rows[name], factor) for name in names}, index=pd.RangeIndex(len(rows)))
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return data[factor.expr]
+    variables, functions = _names_in(factor)
+    outside = {name: namespace[name] for name in {*variables, *functions} - {*names} if name in namespace}
+    for name, value in outside.items():
+        if isinstance(value, Sized) and not isinstance(value, str | Mapping) and len(value) == len(table.frame):
+            raise InputError(f"The formula uses {name!r}, which is not a column. {_OUTSIDE}")
+    values = _run(factor, data, namespace)
+    if not all(isinstance(value, ModuleType | int | float | str) for value in outside.values()):
+        # What comes from the columns alone follows its units when they are put in another order.
+        order = np.argsort(np.cos(unit), kind="stable")
+        moved = _run(factor, data.iloc[order].reset_index(drop=True), namespace)
+        if not _same(_as_frame(values).iloc[order], _as_frame(moved)):
+            raise InputError(f"{factor.expr} uses values that do not come from the table's columns. {_OUTSIDE}")
+    return values
+
+
+def count_columns(values: Any) -> int:
+    """The fewest columns that a factor's values will make."""
+    frame = _as_frame(values)
+    return max(frame.iloc[:, 0].nunique() - 1, 1) if _is_categorical(values) else frame.shape[1]
+
+
+def _is_categorical(values: Any) -> bool:
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    if metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL:
+        return True
+    return not pd.api.types.is_numeric_dtype(_as_frame(values).dtypes.iloc[0])
+
+
+def _run(factor: Factor, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Any:
+    def quoted(name: str) -> pd.Series:
+        return data[name]
+
+    # These three are the formula's own, whatever the caller's namespace calls C, I or Q.
+    own = {"C": _dummies, "I": TRANSFORMS["I"], "Q": quoted}
+    scope = ChainMap({}, dict(data.items()), own, dict(namespace), dict(TRANSFORMS))
+    try:
+        with np.errstate(all="ignore"):
+            values = stateful_eval(factor.expr, scope, {}, {}, ModelSpec(formula=[], na_action="ignore"))
+            frame = _as_frame(values)
+    except InputError:
+        raise
+    except Exception as error:
+        reason = remedy_for(factor.expr) or f"{type(error).__name__}: {error}"
+        raise InputError(f"{factor.expr} cannot be evaluated on the table. {reason}") from error
+    if len(frame) != len(data) or not frame.shape[1]:
+        raise InputError(f"{factor.expr} must give one value for each of the {len(data):,} rows in use. {_OUTSIDE}")
+    if _is_categorical(values) and frame.isna().any(axis=None):  # they would pass for the base level
+        raise InputError(f"{factor.expr} has null values, which fall in none of its levels. Give them one.")
+    return values
+
+
+def _dummies(data: Any, *arguments: Any, levels: Any = None, **keywords: Any) -> Any:
+    """formulaic's `C`, which would code a value outside `levels` as the base level."""
+    if levels is not None:
+        levels, values = list(levels), pd.Series(np.asarray(data, dtype=object))
+        strays = values[~values.isin(levels)]
+        if len(strays):
+            raise InputError(
+                f"C({getattr(data, 'name', '...')}, levels=...) leaves out {shown(strays.iloc[0])}, which is in "
+                f"{len(strays):,} rows. List every level, or drop those rows."
+            )
+    return TRANSFORMS["C"](data, *arguments, levels=levels, **keywords)
+
+
+def _as_frame(values: Any) -> pd.DataFrame:
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, Mapping):
+        return pd.concat([_as_frame(part) for name, part in values.items() if not str(name).startswith("__")], axis=1)
+    return pd.DataFrame(values if np.ndim(values) else [values])
+
+
+def _same(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    if first.shape != second.shape:
+        return False
+    if all(pd.api.types.is_numeric_dtype(dtype) for dtype in [*first.dtypes, *second.dtypes]):
+        before, after = first.to_numpy(dtype=float), second.to_numpy(dtype=float)
+        spread = np.ptp(np.where(np.isfinite(before), before, 0), axis=0)
+        return bool(np.isclose(before, after, rtol=1e-12, atol=1e-7 * spread, equal_nan=True).all())
+    return bool((first.astype(str).to_numpy() == second.astype(str).to_numpy()).all())
+
+
+def _prepared(column: pd.Series, factor: Factor) -> Any:
+    """A column as the factor needs it: an expression may use dates, truth values or text on purpose."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return as_regressor(column, declared=False)
+    if pd.api.types.is_bool_dtype(column.dtype) and re.search(r"[~&|]", factor.expr):
+        return column.to_numpy(dtype=bool)
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return column.array
+    return as_regressor(column, declared=bool(re.search(r"^C\(|==|!=|isin\(", factor.expr)))
+
+
+def _names_in(factor: Factor) -> tuple[list[str], set[str]]:
+    """The variables in a Python expression, with modules first; and the functions that it calls."""
+    try:
+        nodes = list(ast.walk(ast.parse(QUOTED.sub("(0)", factor.expr), mode="eval")))
+    except SyntaxError as error:
+        raise InputError(f"{factor.expr} is not a Python expression. {remedy_for(factor.expr)}") from error
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    variables = sorted((node for node in names if id(node) not in called), key=lambda node: id(node) not in owners)
+    return [node.id for node in variables], {node.id for node in names if id(node) in called}

@@ -1,0 +1,117 @@
+"""Unit and period labels as integer codes."""
+
+import datetime
+import re
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from qpanel._typing import Ints
+from qpanel.errors import InputError
+from qpanel.tables.columns import natural_key, plain, refuse_near_twins, shown
+from qpanel.tables.spellings import wraps_a_century
+from qpanel.ties import sorted_codes
+
+_DENSE_KEYS = 12  # possible keys a row; up to here a table of them ranks faster than a sort
+
+
+def combine(*codes: Ints) -> Ints:
+    """Ranks 0, 1, ... of the rows that several vectors of codes form, in dictionary order."""
+    key, span = np.zeros(len(codes[0]), dtype=np.int64), 1
+    for column in codes:
+        width = int(column.max(initial=0)) + 1
+        if span * width >= 2**62:
+            key, distinct = sorted_codes(key)
+            span = len(distinct)
+        key, span = key * width + column, span * width
+    if span > _DENSE_KEYS * len(key) or key.min(initial=0) < 0:
+        return sorted_codes(key)[0]
+    occurs = np.zeros(span, dtype=bool)
+    occurs[key] = True
+    distinct, ranks = np.flatnonzero(occurs), np.empty(span, dtype=np.int32)
+    ranks[distinct] = np.arange(len(distinct))
+    return ranks[key].astype(np.int64)
+
+
+def first_of_each(codes: Ints) -> Ints:
+    """For each code 0, 1, ..., a position that holds it."""
+    positions = np.empty(int(codes.max()) + 1, dtype=np.int64)
+    positions[codes[::-1]] = np.arange(len(codes))[::-1]
+    return positions
+
+
+def encode_groups(columns: list[pd.Series]) -> tuple[Ints, pd.Index]:
+    """Codes and labels of the groups that one or more columns define together."""
+    encoded = [_encode(column, fold_case=False) for column in columns]
+    if len(encoded) == 1:
+        return encoded[0]
+    codes = combine(*(part for part, _ in encoded))
+    examples = first_of_each(codes)
+    return codes, pd.MultiIndex.from_arrays([labels[part[examples]] for part, labels in encoded])
+
+
+def encode_periods(column: pd.Series) -> tuple[Ints, pd.Index, str]:
+    """Codes and labels in time order, and why that order is a guess, if it is."""
+    codes, labels = _encode(column, fold_case=True)
+    declared = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    if declared or _order_is_evident(labels):
+        return codes, labels, ""
+    doubt = (
+        f"The order of the periods in {column.name!r} ({', '.join(map(shown, labels[:4]))}) is ambiguous. "
+        "Make the column numbers (years in four digits), dates (pandas.to_datetime) or an ordered pandas.Categorical."
+    )
+    return codes, labels, doubt
+
+
+def _encode(column: pd.Series, *, fold_case: bool) -> tuple[Ints, pd.Index]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if column.dtype.ordered:
+            used = column.cat.remove_unused_categories()
+            return used.cat.codes.to_numpy(dtype=np.int64), pd.Index(used.cat.categories, name=column.name)
+        column = column.astype(column.cat.categories.dtype)
+    textual = pd.api.types.is_string_dtype(column.dtype)
+    codes, values = pd.factorize(column, sort=not textual)
+    labels = pd.Index(values, name=column.name)
+    if pd.api.types.is_float_dtype(labels.dtype):
+        _refuse_rounded(labels)
+    if not textual:
+        return codes, labels
+    items = list(labels)
+    refuse_near_twins(column.name, items, fold_case=fold_case)
+    try:
+        keys = pd.to_numeric(pd.Series(items, dtype=object)).tolist()
+    except (TypeError, ValueError):
+        keys = [natural_key(item) for item in items]
+    order = np.array(sorted(range(len(items)), key=keys.__getitem__), dtype=np.int64)
+    return np.argsort(order)[codes], labels[order]
+
+
+def _refuse_rounded(labels: pd.Index) -> None:
+    values = np.asarray(labels)
+    largest = np.abs(values).max()
+    if largest >= 2.0 ** (np.finfo(values.dtype).nmant + 1):
+        raise InputError(
+            f"The column {labels.name!r} holds labels such as {plain(largest)} as floating-point numbers, "
+            "which cannot tell neighbours apart at that size. Read it as text or with dtype='Int64'."
+        )
+
+
+def _order_is_evident(labels: pd.Index) -> bool:
+    if all(isinstance(label, Real) and float(label).is_integer() for label in labels):
+        return not wraps_a_century([int(label) for label in labels])
+    if all(isinstance(label, Real | datetime.date | datetime.timedelta | pd.Period) for label in labels):
+        return True
+    text = [str(label).strip() for label in labels]
+    if all(re.fullmatch(r"-?\d+", label) for label in text):
+        return not wraps_a_century([int(label) for label in text])
+    if len({re.sub(r"\d+", "0", label) for label in text}) > 1:
+        return False
+    numbers = [re.findall(r"\d+", label) for label in text]
+    counters = [[int(part) for part in position] for position in zip(*numbers, strict=True)]
+    changing = sum(len(set(counter)) > 1 for counter in counters)
+    if changing == 1 and any(map(wraps_a_century, counters)):
+        return False
+    counts_down = any(re.search(r"(^|\b[tT])-\d", label) for label in text)
+    # One counter, or a date written from the year down.
+    return not counts_down and (changing == 1 or all(len(parts[0]) == 4 for parts in numbers if parts))
