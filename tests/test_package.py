@@ -16,14 +16,18 @@ LAYERS = [
     "limits",
     "ties",
     "datasets",
-    "data",
+    "tables",
+    "regression",
+    "cells",
     "programs",
     "sets",
     "records",
     "reporting",
     "residuals",
     "criteria",
+    "shortfall",
     "search",
+    "loadings",
     "inference",
     "fitting",
     "results",
@@ -57,10 +61,18 @@ def test_every_package_has_a_layer():
 def test_callers_see_only_the_searchs_problem_and_answer():
     used = set()
     for layer, tree in modules():
-        for node in ast.walk(tree) if layer != "search" else []:
+        for node in ast.walk(tree) if layer not in ("search", "loadings") else []:
             if isinstance(node, ast.ImportFrom) and node.module.startswith("qpanel.search"):
                 used |= set(node.module.split(".")[2:] or [alias.name for alias in node.names])
-    assert used == {"problem", "answer", "run", "emptiness", "sampling"}
+    assert used == {"problem", "run", "sampling"}
+
+
+def test_only_the_clock_reads_the_time():
+    readers = set()
+    for layer, tree in modules():
+        if any(isinstance(node, ast.Import) and node.names[0].name == "time" for node in ast.walk(tree)):
+            readers.add(layer)
+    assert readers <= {"clock", "simulation"} and "clock" in readers  # the study reports how long its fits take
 
 
 def test_no_module_reads_another_modules_private_attributes():

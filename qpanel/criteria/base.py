@@ -7,27 +7,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from qpanel._typing import Floats
-from qpanel.criteria.checks import Check
-from qpanel.criteria.screens import PayRule, Screen, misfits
-from qpanel.programs.closed_form import Pay
+from qpanel.criteria.cell_programs import CellProgram
+from qpanel.criteria.moments import MomentInequality, ScoringRule, misfits
+from qpanel.programs.closed_form import Scoring
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Residuals, Stack
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Conditions:
-    """A criterion on one stack, in the form that the search can certify: it holds where all screens and checks do."""
+    """A criterion on one stack, in the form that the search can certify: it holds where all moments and programs do."""
 
-    screens: Sequence[Screen] = ()
-    checks: Sequence[Check] = ()
-    sufficient: Sequence[Screen] | None = None  # screens that imply the checks, and so prove points cheaply
+    moments: Sequence[MomentInequality] = ()
+    programs: Sequence[CellProgram] = ()
+    sufficient: Sequence[MomentInequality] | None = None  # moments that imply the programs, and so prove points cheaply
     is_complete: bool = False  # passing means that a rationalising table exists
-    witnesses: Callable[[], Sequence[Check]] | None = None  # checks whose tables show a fit, if `checks` are not
-    inference_pay: PayRule = Pay.pairwise  # of the moment inequalities on which confidence sets rest
+    witnesses: Callable[[], Sequence[CellProgram]] | None = (
+        None  # programs whose tables show a fit, if `programs` are not
+    )
+    inference_rule: ScoringRule = Scoring.pairwise  # of the moment inequalities on which confidence sets rest
     note: str = ""  # what else a reader needs in order to reproduce the set
 
-    def witnessing_checks(self) -> Sequence[Check]:
-        return self.checks if self.witnesses is None else self.witnesses()
+    def witnessing_programs(self) -> Sequence[CellProgram]:
+        return self.programs if self.witnesses is None else self.witnesses()
 
 
 class Criterion(ABC):
@@ -73,7 +75,7 @@ class Criterion(ABC):
         Returns
         -------
         Conditions or None
-            Screens and checks; `None` if the criterion can only be evaluated point by point.
+            Moments and programs; `None` if the criterion can only be evaluated point by point.
         """
         return None
 
@@ -130,7 +132,7 @@ class WithoutCells(Criterion):
     """A criterion that reads the whole table, and gives its half-spaces before any search."""
 
 
-class Screening(JointCriterion):
+class MomentCriterion(JointCriterion):
     """A cheap outer bound. The paper gives it no criterion function, so its value is minus its misfit."""
 
     @abstractmethod
@@ -151,19 +153,20 @@ class Screening(JointCriterion):
 
 
 def stack_misfits(conditions: Sequence[Conditions], point: Floats) -> Floats:
-    """Each stack's misfit: the worst among its screens and checks."""
-    found = np.array([max((check.misfit(point) for check in part.checks), default=0.0) for part in conditions])
-    owners = np.repeat(np.arange(len(conditions)), np.array([len(part.screens) for part in conditions], dtype=int))
-    np.maximum.at(found, owners, misfits([screen for part in conditions for screen in part.screens], point))
+    """Each stack's misfit: the worst among its moments and programs."""
+    found = np.array([max((program.misfit(point) for program in part.programs), default=0.0) for part in conditions])
+    owners = np.repeat(np.arange(len(conditions)), np.array([len(part.moments) for part in conditions], dtype=int))
+    np.maximum.at(found, owners, misfits([moment for part in conditions for moment in part.moments], point))
     return found
 
 
 def stack_excesses(conditions: Sequence[Conditions], point: Floats) -> Floats:
     """Each stack's least `slack`: its worst misfit beyond the allowance for noise."""
     found = [
-        max((check.stack.excess(check.misfit(point)) for check in part.checks), default=0.0) for part in conditions
+        max((program.stack.excess(program.misfit(point)) for program in part.programs), default=0.0)
+        for part in conditions
     ]
-    screens = [(number, screen) for number, part in enumerate(conditions) for screen in part.screens]
-    for (number, screen), misfit in zip(screens, misfits([screen for _, screen in screens], point), strict=True):
-        found[number] = max(found[number], screen.excess(misfit))
+    moments = [(number, moment) for number, part in enumerate(conditions) for moment in part.moments]
+    for (number, moment), misfit in zip(moments, misfits([moment for _, moment in moments], point), strict=True):
+        found[number] = max(found[number], moment.excess(misfit))
     return np.array(found)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats
-from qpanel.criteria.checks import Proof
-from qpanel.criteria.screens import Screen
-from qpanel.programs.closed_form import Order, Pay, least_prices
+from qpanel.criteria.cell_programs import Proof
+from qpanel.criteria.moments import MomentInequality
+from qpanel.programs.closed_form import Order, Scoring, least_prices
 from qpanel.programs.scores import LP_TOLERANCE, Basis, Hats, Law, Steps
 from qpanel.residuals.formulation import Formulation
 from qpanel.tables.columns import plain
@@ -141,16 +141,18 @@ class Certificate(Evidence):
         return not tables and len(self.residuals) > 0
 
 
-def screen_proof(screen: Screen, point: Floats) -> Proof:
-    """The multipliers behind a failed screen: three steps, split at its thresholds."""
-    stack = screen.stack.select([screen.first, screen.second])
+def moment_proof(moment: MomentInequality, point: Floats) -> Proof:
+    """The multipliers behind a failed moment: three steps, split at its thresholds."""
+    stack = moment.stack.select([moment.first, moment.second])
     values, tolerance = stack.at(point), stack.scale.tolerance
-    if screen.pay is not None and screen.pay.by_order:  # one multiplier, on `second <= a <= first`, at every effect
+    if (
+        moment.scoring is not None and moment.scoring.by_order
+    ):  # one multiplier, on `second <= a <= first`, at every effect
         law = Law(values, values, stack.weights, stack.levels, tolerance, stack.straddle)
         return Proof(stack, law, Steps(np.array([values.min()]), tolerance), multipliers=np.eye(6)[[5]])
     stack = replace(stack, straddle=0.0)
-    pay = screen.pay or Pay.crossing(*stack.levels)
-    order = Order(values[:, 0], values[:, 1], stack.weights, pay)
+    scoring = moment.scoring or Scoring.crossing(*stack.levels)
+    order = Order(values[:, 0], values[:, 1], stack.weights, scoring)
     _, (u,), (v,) = least_prices([order], tolerance)
     distinct = np.r_[np.unique(values), np.inf]
     if order.upright() is order:  # the steps start just above the thresholds
@@ -158,7 +160,7 @@ def screen_proof(screen: Screen, point: Floats) -> Proof:
     else:
         starts = np.array([-v, -u])
     # Columns: the weak inequalities of both coordinates, then the strict ones.
-    steps = np.array([[0, pay.low, 0, 0], [0, pay.middle, pay.middle, 0], [0, 0, pay.high, 0]])
+    steps = np.array([[0, scoring.low, 0, 0], [0, scoring.middle, scoring.middle, 0], [0, 0, scoring.high, 0]])
     knots = np.r_[distinct[0], starts]
     used = np.r_[knots[:-1] < knots[1:], True] & np.isfinite(knots)
     law = Law(values, values, stack.weights, stack.levels, tolerance)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from qpanel.criteria.base import Conditions, Criterion
-from qpanel.criteria.checks import CouplingCheck, is_closed_form
-from qpanel.criteria.screens import all_orders, order_screens
-from qpanel.programs.closed_form import Pay
+from qpanel.criteria.cell_programs import CouplingProgram, is_closed_form
+from qpanel.criteria.moments import all_orders, order_moments
+from qpanel.programs.closed_form import Scoring
 from qpanel.programs.solvers import check_solver
 from qpanel.residuals.stack import Residuals, Stack
 
@@ -36,16 +36,16 @@ class FiniteDual(Criterion):
         check_solver(self.solver)
 
     def value(self, residuals: Residuals) -> float:
-        return CouplingCheck(residuals.stack, self.solver).delta(residuals.point)
+        return CouplingProgram(residuals.stack, self.solver).delta(residuals.point)
 
     def conditions(self, stack: Stack) -> Conditions:
-        check = CouplingCheck(stack, self.solver)
+        program = CouplingProgram(stack, self.solver)
         if is_closed_form(stack):
             return Conditions(
-                screens=all_orders(stack, Pay.pairwise), is_complete=True, witnesses=partial(list, [check])
+                moments=all_orders(stack, Scoring.pairwise), is_complete=True, witnesses=partial(list, [program])
             )
-        screens = all_orders(stack, Pay.pairwise, essential=False) + order_screens(stack, essential=False)
-        return Conditions(screens=screens, checks=[check], is_complete=True)
+        moments = all_orders(stack, Scoring.pairwise, essential=False) + order_moments(stack, essential=False)
+        return Conditions(moments=moments, programs=[program], is_complete=True)
 
     def depends_on_order_only(self) -> bool:
         return True

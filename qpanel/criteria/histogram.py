@@ -11,11 +11,11 @@ import numpy as np
 from qpanel import arguments
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.base import Conditions, Criterion
-from qpanel.criteria.checks import CouplingCheck, Proof, Window, coupling_proof
-from qpanel.criteria.screens import all_orders
+from qpanel.criteria.cell_programs import CouplingProgram, Proof, Window, coupling_proof
+from qpanel.criteria.moments import all_orders
 from qpanel.errors import InputError
 from qpanel.programs.binned import SLIVER, labels
-from qpanel.programs.closed_form import Pay
+from qpanel.programs.closed_form import Scoring
 from qpanel.programs.scores import Law
 from qpanel.programs.solvers import check_solver
 from qpanel.programs.verdict import Verdict, refuse_large_program
@@ -68,31 +68,31 @@ class Histogram(Criterion):
             raise InputError(f"Histogram(scale=...) must be a positive number, not {self.scale!r}.")
 
     def value(self, residuals: Residuals) -> float:
-        return self._check(residuals.stack).delta(residuals.point)
+        return self._program(residuals.stack).delta(residuals.point)
 
     def conditions(self, stack: Stack) -> Conditions:
         patterns = min(2.0**stack.width, len(stack.y) * (stack.width + 1))
         entries = patterns * 2**self.resolution * (2 * stack.width + 4)
         if self.resolution > 8:  # below that, a large cell is decided by coarser programs
             refuse_large_program(entries, f"{self.describe()} on {stack.width} residuals a unit", LOWER_RESOLUTION)
-        screens = []
+        moments = []
         plain = stack.unscaled_coordinates
         if self.center and len(plain) and (len(plain) == 2 or stack.keeps_order):
             # Centred shifts sum to zero. Past this gap one period lies wholly above `loc` and another below.
             furthest = float(np.abs(stack.y[:, plain] - self._map(stack.scale)[0]).max())
             gap = 2 * (len(plain) + 1) * furthest + 1
-            screens = [
-                replace(screen, gap=gap)
-                for screen in all_orders(stack, None, essential=False)
-                if screen.first in plain and screen.second in plain
+            moments = [
+                replace(moment, gap=gap)
+                for moment in all_orders(stack, None, essential=False)
+                if moment.first in plain and moment.second in plain
             ]
-        check = self._check(stack)
+        program = self._program(stack)
         if self.center and len(plain) == 2 == stack.width:
             # Two centred residuals move in opposite directions, so their labels give half-spaces too.
-            orders = all_orders(stack, Pay.pairwise)
-            screens += [replace(screen, edges=check.edges) for screen in orders]
-            return Conditions(screens=screens, witnesses=partial(list, [check]), note=self._note(stack.scale))
-        return Conditions(screens=screens, checks=[check], note=self._note(stack.scale))
+            orders = all_orders(stack, Scoring.pairwise)
+            moments += [replace(moment, edges=program.edges) for moment in orders]
+            return Conditions(moments=moments, witnesses=partial(list, [program]), note=self._note(stack.scale))
+        return Conditions(moments=moments, programs=[program], note=self._note(stack.scale))
 
     def centres(self) -> bool:
         return bool(self.center)
@@ -113,15 +113,15 @@ class Histogram(Criterion):
         loc = 0.0 if self.loc is None else (self.loc - scale.origin) / scale.unit
         return loc, scale.spread if self.scale is None else self.scale / scale.unit
 
-    def _check(self, stack: Stack) -> "BinCheck":
+    def _program(self, stack: Stack) -> "BinProgram":
         loc, spread = self._map(stack.scale)
         count = 2**self.resolution
         edges = loc + spread * np.tan(np.pi * (np.arange(1, count) / count - 0.5))
-        return BinCheck(stack, self.solver, edges=np.r_[-np.inf, edges, np.inf])
+        return BinProgram(stack, self.solver, edges=np.r_[-np.inf, edges, np.inf])
 
 
 @dataclass(eq=False)
-class BinCheck(CouplingCheck):
+class BinProgram(CouplingProgram):
     """The same program with labels for ranks. Only occupied bins get a row, and every label is an anchor."""
 
     edges: Floats = field(default_factory=lambda: np.zeros(0))

@@ -9,9 +9,9 @@ import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.criteria.base import Conditions, Criterion, JointCriterion, WithoutCells
-from qpanel.criteria.checks import Check
+from qpanel.criteria.cell_programs import CellProgram
 from qpanel.errors import InputError
-from qpanel.programs.closed_form import Pay
+from qpanel.programs.closed_form import Scoring
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Residuals, Stack
 
@@ -113,20 +113,22 @@ def _read_by(member: Criterion, formulation: Formulation) -> Formulation:
 def _joined(parts: list[Conditions]) -> Conditions:
     if len(parts) == 1:
         return parts[0]
-    pays = {part.inference_pay for part in parts}
+    scorings = {part.inference_rule for part in parts}
     return Conditions(
-        screens=[screen for part in parts for screen in part.screens],
-        checks=[check for part in parts for check in part.checks],
+        moments=[moment for part in parts for moment in part.moments],
+        programs=[program for part in parts for program in part.programs],
         is_complete=any(part.is_complete for part in parts),
         witnesses=partial(_most_telling_witnesses, parts),
-        inference_pay=pays.pop() if len(pays) == 1 else Pay.pairwise,  # those imply the crossing inequalities
+        inference_rule=scorings.pop()
+        if len(scorings) == 1
+        else Scoring.pairwise,  # those imply the crossing inequalities
         note=" ".join(part.note for part in parts if part.note),
     )
 
 
-def _most_telling_witnesses(parts: list[Conditions]) -> Sequence[Check]:
+def _most_telling_witnesses(parts: list[Conditions]) -> Sequence[CellProgram]:
     """One certificate holds one kind of table, so one member speaks for all."""
     for part in sorted(parts, key=lambda part: not part.is_complete):
-        if checks := part.witnessing_checks():
-            return checks
+        if programs := part.witnessing_programs():
+            return programs
     return []

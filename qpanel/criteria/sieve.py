@@ -11,12 +11,12 @@ import numpy as np
 from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.criteria.base import Conditions, JointCriterion
-from qpanel.criteria.checks import Check, Effort, Proof, Window, exact_misfit, is_closed_form, pair_verdict
+from qpanel.criteria.cell_programs import CellProgram, Effort, Proof, Window, exact_misfit, is_closed_form, pair_verdict
 from qpanel.criteria.histogram import LOWER_RESOLUTION, check_resolution
-from qpanel.criteria.screens import all_orders
+from qpanel.criteria.moments import all_orders
 from qpanel.criteria.sieve_cones import excluded_region
 from qpanel.errors import InputError, SolverError
-from qpanel.programs.closed_form import Pay
+from qpanel.programs.closed_form import Scoring
 from qpanel.programs.hats import sieve_entries, sieve_misfit, sieve_value
 from qpanel.programs.scores import Hats, Law
 from qpanel.programs.solvers import check_solver
@@ -63,20 +63,20 @@ class Sieve(JointCriterion):
                 )
 
     def value(self, residuals: Residuals) -> float:
-        return self._value([self._check(residuals.stack, [])], np.ones(1), residuals.point)
+        return self._value([self._program(residuals.stack, [])], np.ones(1), residuals.point)
 
     def total(self, formulation: Formulation, point: Floats) -> float:
-        checks, shares = self._checks(formulation), formulation.shares
+        programs, shares = self._programs(formulation), formulation.shares
         return sum(
-            shares[group].sum() * self._value([checks[i] for i in group], shares[group] / shares[group].sum(), point)
+            shares[group].sum() * self._value([programs[i] for i in group], shares[group] / shares[group].sum(), point)
             for group in _groups(formulation)
         )
 
     def conditions(self, stack: Stack) -> Conditions:
-        return self._conditions(stack, self._check(stack, []))
+        return self._conditions(stack, self._program(stack, []))
 
     def all_conditions(self, formulation: Formulation) -> list[Conditions | None]:
-        return [self._conditions(*pair) for pair in zip(formulation.stacks, self._checks(formulation), strict=True)]
+        return [self._conditions(*pair) for pair in zip(formulation.stacks, self._programs(formulation), strict=True)]
 
     def centres(self) -> bool:
         return bool(self.center)
@@ -92,42 +92,44 @@ class Sieve(JointCriterion):
             "each coefficient value; expectations use the table's weights."
         )
 
-    def _conditions(self, stack: Stack, check: Check) -> Conditions:
+    def _conditions(self, stack: Stack, program: CellProgram) -> Conditions:
         # Two linear multipliers already separate disjoint supports, unless the lower one has the higher level.
         overlaps = all_orders(stack, None, essential=False)
-        implied = [screen for screen in overlaps if stack.levels[screen.first] <= stack.levels[screen.second]]
-        pairwise = all_orders(stack, Pay.pairwise) if is_closed_form(stack) else None
-        return Conditions(screens=implied, checks=[check], sufficient=pairwise, note=self._note())
+        implied = [moment for moment in overlaps if stack.levels[moment.first] <= stack.levels[moment.second]]
+        pairwise = all_orders(stack, Scoring.pairwise) if is_closed_form(stack) else None
+        return Conditions(moments=implied, programs=[program], sufficient=pairwise, note=self._note())
 
-    def _value(self, checks: list["_HatCheck"], shares: Floats, point: Floats) -> float:
-        windows = [check.window(point) for check in checks]
-        if all(check.judge(window, Effort()).fits(0.0) for check, window in zip(checks, windows, strict=True)):
+    def _value(self, programs: list["_SieveProgram"], shares: Floats, point: Floats) -> float:
+        windows = [program.window(point) for program in programs]
+        if all(program.judge(window, Effort()).fits(0.0) for program, window in zip(programs, windows, strict=True)):
             return 0.0
-        laws = [(check.law(window)[0], check.basis) for check, window in zip(checks, windows, strict=True)]
-        refuse_large_program(sum(check.entries for check in checks), self.describe(), LOWER_RESOLUTION)
+        laws = [(program.law(window)[0], program.basis) for program, window in zip(programs, windows, strict=True)]
+        refuse_large_program(sum(program.entries for program in programs), self.describe(), LOWER_RESOLUTION)
         return sieve_value(laws, shares, self.solver)[0]
 
-    def _checks(self, formulation: Formulation) -> list["_HatCheck"]:
-        checks = {}
+    def _programs(self, formulation: Formulation) -> list["_SieveProgram"]:
+        programs = {}
         for group in _groups(formulation):
             corners = _corner_units([formulation.stacks[i] for i in group]) if len(group) > 1 else []
-            checks.update({i: self._check(formulation.stacks[i], corners) for i in group})
-        return [checks[i] for i in range(len(checks))]
+            programs.update({i: self._program(formulation.stacks[i], corners) for i in group})
+        return [programs[i] for i in range(len(programs))]
 
-    def _check(self, stack: Stack, corners: list[Floats]) -> "_HatCheck":
+    def _program(self, stack: Stack, corners: list[Floats]) -> "_SieveProgram":
         known = (math.inf, -math.inf)
         if self.support is not None:
             low, high = ((end - stack.scale.origin) / stack.scale.unit for end in self.support)
             known = (low, high)
         basis = Hats(np.linspace(0, 1, 2**self.resolution + 1))
-        check = _HatCheck(_with_corners(stack, *corners) if corners else stack, self.solver, basis, known, len(stack.y))
+        program = _SieveProgram(
+            _with_corners(stack, *corners) if corners else stack, self.solver, basis, known, len(stack.y)
+        )
         what = f"{self.describe()} on a cell of {len(stack.y):,} units"
-        refuse_large_program(check.entries, what, "Lower the resolution, or use Histogram() or Pairwise().")
-        return check
+        refuse_large_program(program.entries, what, "Lower the resolution, or use Histogram() or Pairwise().")
+        return program
 
 
 @dataclass(eq=False)
-class _HatCheck(Check):
+class _SieveProgram(CellProgram):
     """Units past the first `size` are weightless: they belong to other cells and only stretch the knots."""
 
     basis: Hats

@@ -9,7 +9,7 @@ import numpy as np
 
 from qpanel import clock
 from qpanel._typing import Floats
-from qpanel.criteria.checks import Window
+from qpanel.criteria.cell_programs import Window
 from qpanel.programs.scores import LP_TOLERANCE, Hats, Law
 from qpanel.sets.polyhedron import Polyhedron
 

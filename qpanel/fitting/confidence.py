@@ -1,4 +1,4 @@
-"""A fit's confidence sets and its specification test: which inequalities they ease, and the search that follows."""
+"""A fit's confidence sets and its specification test: which inequalities they relax, and the search that follows."""
 
 from dataclasses import dataclass, replace
 from numbers import Integral

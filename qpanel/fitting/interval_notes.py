@@ -40,7 +40,7 @@ def _method(inference: Inference, confidence: Record) -> str:
     if not kinds:
         return f"The {facts.level} set ({inference.method}) excludes nothing, since no cell is large enough."
     methods = ["Student's t"] if inference.students else []
-    if inference.problem.screens:
+    if inference.problem.moments:
         methods.append(inference.method)
     clustered = f", clustered by {facts.cluster}" if facts.cluster else ""
     return f"The {facts.level} set ({' and '.join(methods)}{clustered}) rests on {' and '.join(kinds)} inequalities."

@@ -211,10 +211,10 @@ def _describe_cells(target: Target) -> list[str]:
 
 def describe_search(target: Target, problem: Problem, answer: Answer, tol: float) -> str:
     bracket, solvers = answer.bracket, answer.solvers
-    is_searched = bool(problem.checks) or len(problem.varying) > 0
+    is_searched = bool(problem.programs) or len(problem.varying) > 0
     method = "branch and bound over polyhedra" if is_searched else "linear programs"
     tolerances = [f"{tol:g} of each width in the search"] if bracket.undecided else []
-    if problem.screens or problem.checks:
+    if problem.moments or problem.programs:
         tolerances.append(f"{LP_TOLERANCE:g} for a misfit")
     tolerances += [f"{ACCURACY[name]:g} in {name}" for name in solvers if name in ACCURACY]
     return _note(target, method, tolerances)
@@ -233,8 +233,8 @@ def _note(target: Target, method: str, tolerances: list[str]) -> str:
 
 def describe_supports(target: Target, problem: Problem, bracket: Bracket) -> list[str]:
     """A sieve's knots move with the coefficients, so they are reported at one point."""
-    point = (bracket.proved or bracket.outer or [target.domain])[0].centre if problem.checks else None
-    supports = sorted({span for check in problem.checks if point is not None and (span := check.support(point))})
+    point = (bracket.proved or bracket.outer or [target.domain])[0].centre if problem.programs else None
+    supports = sorted({span for program in problem.programs if point is not None and (span := program.support(point))})
     if point is None or not supports:
         return []
     at = ", ".join(f"{value:.4g}" for value in bracket.space.report(point)[:6]) + (", ..." if len(point) > 6 else "")

@@ -10,13 +10,13 @@ from scipy.linalg import null_space
 
 from qpanel import clock
 from qpanel._typing import Bools, Floats
-from qpanel.criteria.checks import Effort
-from qpanel.criteria.screens import Box, half_spaces
+from qpanel.criteria.cell_programs import Effort
+from qpanel.criteria.moments import Box, half_spaces
 from qpanel.fitting.fit import Fit
 from qpanel.records import Curve
 from qpanel.residuals.stack import Residuals, read_columns
 from qpanel.sets.polyhedron import FLAT, Polyhedron
-from qpanel.sets.shadows import span
+from qpanel.sets.projections import span
 
 _EXACT_TIES = 400
 _DESCENT_WORK = 20_000  # residuals, summed over the evaluations spent on one grid point
@@ -39,8 +39,8 @@ class Profiler:
             (low - bracket.tolerance, high + bracket.tolerance) for low, high in bracket.intervals(self.objective)[1]
         ]
         self._size = sum(stack.y.size for stack in self.target.formulation.stacks)
-        has_pairs = any(screen.pay for screen in self.problem.screens)
-        self._pairs_only = bool(self.problem.checks) and has_pairs and self._size > 300
+        has_pairs = any(moment.scoring for moment in self.problem.moments)
+        self._pairs_only = bool(self.problem.programs) and has_pairs and self._size > 300
         formulation = self.target.formulation
         self._is_one_program = (
             not formulation.stacks and len(formulation.levels) == 1 and self.target.max_correlation == 1
@@ -57,14 +57,14 @@ class Profiler:
 
     def curve(self, low: float, high: float) -> Curve | None:
         """The misfit for a figure that spans `low` to `high`; `None` if there was no time for it."""
-        is_polyhedron = self.fit.problem and not self.problem.checks and not len(self.problem.varying)
+        is_polyhedron = self.fit.problem and not self.problem.programs and not len(self.problem.varying)
         if is_polyhedron and self.problem.inequalities and (curve := self._from_level_sets(low, high)):
             return curve
         return self._on_a_grid(low, high)
 
     def _on_a_grid(self, low: float, high: float) -> Curve | None:
         """With fewer points where they cost more."""
-        costly = self._size > 100_000 or (self.problem.checks and not self._pairs_only and self._size > 300)
+        costly = self._size > 100_000 or (self.problem.programs and not self._pairs_only and self._size > 300)
         count = 12 if costly else 60 if self._size < 300 else 30
         values = np.linspace(low, high, count) / self.space.units[self.j]
         edges = [end for interval in self.inside for end in interval if values[0] <= end <= values[-1]]
@@ -90,8 +90,10 @@ class Profiler:
         origin, unit = Box.at(np.zeros(self.space.dimension)), self.space.units[self.j]
         slacks, spans = [], []
         for slack in _SLACKS:
-            eased = self.problem.with_slack(slack)
-            piece = (eased.start & half_spaces(eased.screens, eased.screen_slack, origin)).settled(eased.tolerance)
+            relaxed = self.problem.with_slack(slack)
+            piece = (relaxed.start & half_spaces(relaxed.moments, relaxed.moment_slack, origin)).settled(
+                relaxed.tolerance
+            )
             if piece is not None:
                 slacks.append(slack)
                 spans.append(np.multiply(span(piece, self.objective), unit))
@@ -120,12 +122,12 @@ class Profiler:
         worst = self.problem.closed_form_misfit(point)
         if not self._pairs_only:
             effort = Effort(budget=_CURVE_BUDGET)
-            for check in self.problem.checks:
-                worst = max(worst, check.stack.excess(check.judge(check.window(point), effort).least))
+            for program in self.problem.programs:
+                worst = max(worst, program.stack.excess(program.judge(program.window(point), effort).least))
         return worst if worst > 1e-7 else 0.0
 
     def _candidate(self, value: float) -> Floats | None:
-        """The point with this value of the coefficient that breaks the screens' half-spaces least."""
+        """The point with this value of the coefficient that breaks the moments' half-spaces least."""
         tolerance = self.problem.tolerance
         section = (self.target.domain & self.objective.within(value, value)).settled(tolerance)
         if section is None or self.space.dimension == 1:
@@ -136,7 +138,7 @@ class Profiler:
         key = start[varying].tobytes()
         if key not in self._rows:
             strict = self.problem.with_slack(0.0)
-            rows = half_spaces(strict.screens, strict.screen_slack, Box.at(start))
+            rows = half_spaces(strict.moments, strict.moment_slack, Box.at(start))
             self._rows[key] = (rows & strict.cuts).merged()
         return _least_broken(section & Polyhedron.between(axes, start[varying], start[varying]), self._rows[key])
 

@@ -8,18 +8,18 @@ import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.criteria.base import Conditions, Criterion, stack_excesses
-from qpanel.criteria.checks import Check
+from qpanel.criteria.cell_programs import CellProgram
 from qpanel.criteria.intersection import Intersection
-from qpanel.criteria.screens import Box, Screen, all_orders, half_spaces, order_screens
+from qpanel.criteria.moments import Box, MomentInequality, all_orders, half_spaces, order_moments
 from qpanel.errors import InputError
 from qpanel.loadings.search import LoadingPlan
-from qpanel.programs.closed_form import Pay
+from qpanel.programs.closed_form import Scoring
 from qpanel.regression.prediction import Prediction
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Residuals
 from qpanel.search.problem import Problem
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.bound import ShortfallInequalities
 
 VALUE_TOLERANCE = 1e-10  # a value of a user's criterion this close to zero is zero
 
@@ -30,7 +30,7 @@ class Target:
 
     criteria: Intersection
     formulation: Formulation
-    inequalities: tuple[Inequalities, ...] = ()  # of each `Shortfall`
+    inequalities: tuple[ShortfallInequalities, ...] = ()  # of each `Shortfall`
     domain: Polyhedron
     region: str = ""  # the domain in words
     slack: float = 0.0
@@ -55,12 +55,12 @@ class Target:
         """What the search is given; `None` where the set must be sampled."""
         if self.conditions is None:
             return None
-        screens = [screen for part in self.conditions for screen in part.screens]
-        checks = [check for part in self.conditions for check in part.checks]
+        moments = [moment for part in self.conditions for moment in part.moments]
+        programs = [program for part in self.conditions for program in part.programs]
         sufficient = None
         if self.conditions and all(part.sufficient for part in self.conditions):
-            sufficient = [screen for part in self.conditions for screen in part.sufficient or []]
-        return replace(self._problem_on(screens), checks=checks, sufficient=sufficient).with_slack(self.slack)
+            sufficient = [moment for part in self.conditions for moment in part.sufficient or []]
+        return replace(self._problem_on(moments), programs=programs, sufficient=sufficient).with_slack(self.slack)
 
     @property
     def is_complete(self) -> bool:
@@ -70,20 +70,20 @@ class Target:
         stacks, levels = self.formulation.stacks, set(self.formulation.levels)
         return all(self.conditions[i].is_complete and set(stacks[i].levels) == levels for i in self._main_stacks)
 
-    def witnesses(self, position: int) -> Sequence[Check]:
-        """The checks whose tables show that one stack fits."""
+    def witnesses(self, position: int) -> Sequence[CellProgram]:
+        """The programs whose tables show that one stack fits."""
         if self.conditions is None or position not in self._main_stacks:
             return []
-        return self.conditions[position].witnessing_checks()
+        return self.conditions[position].witnessing_programs()
 
     def inference_problem(self) -> Problem:
         """The moment inequalities behind confidence sets, before any allowance for noise."""
-        screens = []
+        moments = []
         for position in self._main_stacks:
-            pay = Pay.pairwise if self.conditions is None else self.conditions[position].inference_pay
-            screens += all_orders(self.formulation.stacks[position], pay)
-            screens += order_screens(self.formulation.stacks[position])
-        return self._problem_on(screens).with_slack(0.0)
+            scoring = Scoring.pairwise if self.conditions is None else self.conditions[position].inference_rule
+            moments += all_orders(self.formulation.stacks[position], scoring)
+            moments += order_moments(self.formulation.stacks[position])
+        return self._problem_on(moments).with_slack(0.0)
 
     def under(self, criterion: Criterion) -> "Target":
         """Another criterion of cells, on the same residuals."""
@@ -98,9 +98,9 @@ class Target:
         if design.scale.reach == np.inf:
             return
         problem = self.problem or self.inference_problem()
-        fixed = np.flatnonzero([not len(screen.varying) for screen in problem.screens])
-        screens, origin = [problem.screens[i] for i in fixed], Box.at(np.zeros(problem.space.dimension))
-        rows = (problem.start & half_spaces(screens, problem.screen_slack[fixed], origin)).merged()
+        fixed = np.flatnonzero([not len(moment.varying) for moment in problem.moments])
+        moments, origin = [problem.moments[i] for i in fixed], Box.at(np.zeros(problem.space.dimension))
+        rows = (problem.start & half_spaces(moments, problem.moment_slack[fixed], origin)).merged()
         if point is not None:
             shifts = rows.normals @ point
         elif (piece := rows.settled(self.tolerance)) is None:
@@ -146,13 +146,13 @@ class Target:
     def _without_cells(self) -> Problem:
         return self._problem_on([]).with_slack(self.slack)
 
-    def _problem_on(self, screens: list[Screen]) -> Problem:
+    def _problem_on(self, moments: list[MomentInequality]) -> Problem:
         return Problem(
             space=self.formulation.space,
             domain=self.domain,
-            screens=screens,
-            screen_slack=np.zeros(len(screens)),
-            checks=[],
+            moments=moments,
+            moment_slack=np.zeros(len(moments)),
+            programs=[],
             slack=0.0,
             tolerance=self.tolerance,
             inequalities=self.inequalities,

@@ -1,4 +1,4 @@
-"""An allowance for noise in the screens on the order of two residuals. Each is one share, so it needs no draws."""
+"""An allowance for noise in the moments on the order of two residuals. Each is one share, so it needs no draws."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from qpanel._typing import Floats
-from qpanel.criteria.screens import Screen
+from qpanel.criteria.moments import MomentInequality
 from qpanel.inference.bootstrap import effective_clusters, units_of
 from qpanel.regression import few_clusters
 from qpanel.residuals.formulation import Formulation
@@ -18,15 +18,15 @@ _SHARES = (0.05, 0.1, 0.25, 0.5)  # at which the dependence within clusters is m
 class OrderNoise:
     """It does not depend on the bound on the correlation, so one serves a whole curve."""
 
-    clusters: Floats  # for each screen, the effective number in its cell
+    clusters: Floats  # for each moment, the effective number in its cell
     sizes: Floats  # the number of independent units whose share would be as precise
 
     @classmethod
-    def of(cls, screens: list[Screen], formulation: Formulation, reference: Floats) -> "OrderNoise":
-        clusters = effective_clusters(screens, formulation)
+    def of(cls, moments: list[MomentInequality], formulation: Formulation, reference: Floats) -> "OrderNoise":
+        clusters = effective_clusters(moments, formulation)
         if formulation.design.panel.clusters is None:
             return cls(clusters, clusters)
-        sizes = [_equivalent_size(screen, formulation, reference) for screen in screens]
+        sizes = [_equivalent_size(moment, formulation, reference) for moment in moments]
         return cls(clusters, np.maximum(sizes, clusters))
 
     def slack(self, alpha: float, p: float) -> Floats:
@@ -40,8 +40,8 @@ class OrderNoise:
         return np.where(few_clusters.are_enough(self.clusters, p, risk), np.minimum(allowance, 1.0), 1.0)
 
 
-def _equivalent_size(screen: Screen, formulation: Formulation, reference: Floats) -> float:
-    order, clusters = screen.priced(reference), formulation.design.panel.cluster_codes[units_of(screen, formulation)]
+def _equivalent_size(moment: MomentInequality, formulation: Formulation, reference: Floats) -> float:
+    order, clusters = moment.priced(reference), formulation.design.panel.cluster_codes[units_of(moment, formulation)]
     gaps, sizes = order.second - order.first, [1 / (order.weights @ order.weights)]
     for threshold in np.quantile(gaps, _SHARES):
         share = order.weights @ (gaps <= threshold)

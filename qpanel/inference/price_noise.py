@@ -1,4 +1,4 @@
-"""The noise in one screen's mean prices."""
+"""The noise in one moment's mean prices."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ _RANDOM_WALK_OVERSHOOT = 0.5826  # Siegmund's constant: a walk's maximum over th
 
 
 class Noise(NamedTuple):
-    """One screen's noise in its mean price."""
+    """One moment's noise in its mean price."""
 
     draws: Floats  # of the largest fall over thresholds, in units of `error`
     error: float  # the largest standard error at a threshold that may bind
@@ -38,7 +38,7 @@ class PriceTable:
     def of(cls, order: Order, cheapest: Floats, tolerance: float) -> "PriceTable":
         ordered = np.sort(order.first)
         grid = np.unique(np.r_[ordered[np.arange(_GRID_STEPS + 1) * (len(ordered) - 1) // _GRID_STEPS], cheapest])
-        places = np.array([np.arange(len(grid))] * 2 if order.pay.single else np.triu_indices(len(grid)))
+        places = np.array([np.arange(len(grid))] * 2 if order.scoring.single else np.triu_indices(len(grid)))
         second = lowered(order.second, tolerance)
         kinds = combine(grid.searchsorted(order.first), grid.searchsorted(second), (second <= order.first) * 1)
         examples = first_of_each(kinds)
@@ -53,7 +53,7 @@ class PriceTable:
 
     def noise(self, groups: Ints, signs: Floats, clusters: float, cutoff: float, normals: Floats) -> Noise:
         """Each unit takes the row of `signs` that `groups` gives it. `normals` has one standard normal a draw."""
-        weights, top = self.order.weights, self.order.pay.top
+        weights, top = self.order.weights, self.order.scoring.top
         masses = np.bincount(self.kinds, weights)
         means = masses @ self.prices
         present = np.bincount(groups) > 0

@@ -1,4 +1,4 @@
-"""The two things that a method gives: a problem eased by an allowance for noise, and a test."""
+"""The two things that a method gives: a problem relaxed by an allowance for noise, and a test."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,9 +11,9 @@ from qpanel.errors import InputError, warn
 from qpanel.inference.bootstrap import (
     FEWEST_DRAWS,
     Bootstrap,
-    affordable_screens,
+    affordable_moments,
     can_bound_a_slope,
-    informative_screens,
+    informative_moments,
 )
 from qpanel.inference.finite_sample import finite_sample_slack
 from qpanel.inference.order_noise import OrderNoise
@@ -67,26 +67,26 @@ class Noise:
 
 
 class Inference:
-    """One method on one problem of screens and inequalities."""
+    """One method on one problem of moments and inequalities."""
 
     def __init__(
         self, problem: Problem, formulation: Formulation, *, method: str, seed: int, noise: Noise, for_test: bool
     ) -> None:
-        self._by_order = [screen for screen in problem.screens if screen.by_order]
-        self._by_price = [screen for screen in problem.screens if not screen.by_order]
-        self.is_thinned = False  # some screens were left out, as there were too many
+        self._by_order = [moment for moment in problem.moments if moment.by_order]
+        self._by_price = [moment for moment in problem.moments if not moment.by_order]
+        self.is_thinned = False  # some moments were left out, as there were too many
         self.skips_cells = False  # they could not narrow a slope, so `Shortfall` has all of alpha
         if method == "bootstrap":
-            informative = informative_screens(self._by_price, formulation)
+            informative = informative_moments(self._by_price, formulation)
             if problem.inequalities and informative and not for_test and not can_bound_a_slope(informative, problem):
                 self.skips_cells, informative = True, []
-            self._by_price = affordable_screens(informative)
+            self._by_price = affordable_moments(informative)
             self.is_thinned = len(self._by_price) < len(informative)
-            kept = {(screen.stack, screen.first, screen.second) for screen in self._by_price}
+            kept = {(moment.stack, moment.first, moment.second) for moment in self._by_price}
             self._by_order = [
-                screen for screen in self._by_order if (screen.stack, screen.first, screen.second) in kept
+                moment for moment in self._by_order if (moment.stack, moment.first, moment.second) in kept
             ]
-        self.problem = replace(problem, screens=self._by_price + self._by_order).with_slack(0.0)
+        self.problem = replace(problem, moments=self._by_price + self._by_order).with_slack(0.0)
         self.formulation, self.method = formulation, method
         self.students = [Student(part) for part in problem.inequalities if not part.is_spare]
         self._reference = np.zeros(problem.space.dimension) if noise.reference is None else noise.reference
@@ -100,13 +100,13 @@ class Inference:
     def inequalities(self) -> list[str]:
         """The kinds of inequality that the set rests on."""
         kinds = ["shortfall"] if self.students else []
-        for screen in self._by_price[:1]:
-            kinds.append("crossing" if screen.pay is not None and screen.pay.single else "pairwise")
+        for moment in self._by_price[:1]:
+            kinds.append("crossing" if moment.scoring is not None and moment.scoring.single else "pairwise")
         return kinds
 
     def share_of(self, alpha: float) -> float:
         """The cells and each `Shortfall` share alpha equally."""
-        return alpha / max(len(self.students) + bool(self.problem.screens), 1)
+        return alpha / max(len(self.students) + bool(self.problem.moments), 1)
 
     def confidence_problem(self, alpha: float, relaxation: float) -> Problem:
         """The inequalities with their allowances for noise, and with the share `relaxation` of those again."""
@@ -134,7 +134,7 @@ class Inference:
         return threshold(relaxed, 1.0, settings)[1]
 
     def specification_test(self, settings: Settings) -> SpecificationTest:
-        """The least level at which the eased inequalities are proved to have no solution."""
+        """The least level at which the relaxed inequalities are proved to have no solution."""
         if find_point(self.problem, settings).point is not None:
             return SpecificationTest(1.0, self.method)
         least = 1 / (self.share_of(1 - _ORDERS_SHARE) * (FEWEST_DRAWS + 1)) if self.has_draws else _LEAST_PVALUE
@@ -164,18 +164,18 @@ class Inference:
             cuts = cuts & student.rows(share, times) & student.pair_rows(share, times)
         if self.has_draws:
             noise = self._drawn_slack(share)
-        elif problem.screens:
-            noise = finite_sample_slack(problem.screens, self.formulation, share)
+        elif problem.moments:
+            noise = finite_sample_slack(problem.moments, self.formulation, share)
         else:
             noise = np.zeros(0)
         slack = np.where(noise < 1, np.minimum(times * noise, 1.0), 1.0)
         if holds_estimate:
-            slack = np.maximum(slack, problem.screen_slack)
+            slack = np.maximum(slack, problem.moment_slack)
         # A large cell's allowance is so small that its cheapest thresholds hardly move, so only they are tested.
-        is_quick = np.array([screen.is_large for screen in problem.screens], dtype=bool) & (slack <= _SMALL_ALLOWANCE)
+        is_quick = np.array([moment.is_large for moment in problem.moments], dtype=bool) & (slack <= _SMALL_ALLOWANCE)
         for j in np.flatnonzero(is_quick):
-            screen, origin = problem.screens[j], np.zeros(problem.space.dimension)
-            shift = shift_at_thresholds(screen.priced(origin), screen.boundary.u, screen.boundary.v, slack[j])
-            cuts = cuts.cut(-screen.normal, -shift)
-        screens = [problem.screens[j] for j in np.flatnonzero(~is_quick)]
-        return replace(problem, screens=screens, screen_slack=slack[~is_quick], noisy_rows=cuts)
+            moment, origin = problem.moments[j], np.zeros(problem.space.dimension)
+            shift = shift_at_thresholds(moment.priced(origin), moment.boundary.u, moment.boundary.v, slack[j])
+            cuts = cuts.cut(-moment.normal, -shift)
+        moments = [problem.moments[j] for j in np.flatnonzero(~is_quick)]
+        return replace(problem, moments=moments, moment_slack=slack[~is_quick], noisy_rows=cuts)

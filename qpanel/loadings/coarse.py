@@ -12,7 +12,7 @@ import numpy as np
 
 from qpanel import clock
 from qpanel._typing import Floats
-from qpanel.criteria.checks import Check, CouplingCheck, Effort, Window
+from qpanel.criteria.cell_programs import CellProgram, CouplingProgram, Effort, Window
 from qpanel.programs.coupling import Coupling
 from qpanel.programs.scores import Law, Steps
 from qpanel.residuals.stack import Stack
@@ -28,30 +28,30 @@ _EXCLUSION_REACHES = (0.2, 0.07, 0.0)  # of the outcome's spread, one for each f
 
 
 class Trial(NamedTuple):
-    """A region in which a check holds; or else an estimate of its misfit beyond the slack, and of its gradient."""
+    """A region in which a program holds; or else an estimate of its misfit beyond the slack, and of its gradient."""
 
     region: Polyhedron | None
     excess: float
     gradient: Floats
 
 
-def can_try(check: Check) -> bool:
-    return isinstance(check, CouplingCheck) and check.compares_residuals
+def can_try(program: CellProgram) -> bool:
+    return isinstance(program, CouplingProgram) and program.compares_residuals
 
 
-def can_exclude(check: Check) -> bool:
+def can_exclude(program: CellProgram) -> bool:
     """Multipliers carry over a polyhedron only where each coordinate's units keep their order."""
-    return can_try(check) and not check.boxed and not check.stack.straddle
+    return can_try(program) and not program.boxed and not program.stack.straddle
 
 
 def try_to_prove(tree: Tree, point: Floats, finest: int) -> Trial:
-    """Record a region around `point` in which all checks hold; or else give the trial of the first that failed."""
-    prober, region = tree.prober, tree.problem.start & tree.slabs
+    """Record a region around `point` in which all programs hold; or else give the trial of the first that failed."""
+    prober, region = tree.prober, tree.problem.start & tree.fixed_rows
     for number in prober.order:
         found = prober.known[True][number].find(point, -tree.tolerance)
         if found is None:
             for fineness in range(finest + 1):
-                tried = trial(prober.checks[number], point, fineness, _effort(tree, number))
+                tried = trial(prober.programs[number], point, fineness, _effort(tree, number))
                 if tried.region is not None or tried.excess > _COARSEST_ERROR / 2**fineness:
                     break
             if (found := tried.region) is None:
@@ -63,11 +63,11 @@ def try_to_prove(tree: Tree, point: Floats, finest: int) -> Trial:
 
 
 def try_to_exclude(tree: Tree, point: Floats) -> Polyhedron | None:
-    """A region around `point` in which some check fails. The widest are tried for first."""
+    """A region around `point` in which some program fails. The widest are tried for first."""
     prober = tree.prober
     for (fineness, reach), number in itertools.product(enumerate(_EXCLUSION_REACHES), prober.order):
-        check = prober.checks[number]
-        region = exclusion(check, point, reach * check.stack.scale.spread, fineness, _effort(tree, number))
+        program = prober.programs[number]
+        region = exclusion(program, point, reach * program.stack.scale.spread, fineness, _effort(tree, number))
         if region is not None and region.depth(point) > tree.tolerance:
             prober.known[False][number].add(region)
             prober.try_first(number)
@@ -86,27 +86,27 @@ def thinned(stack: Stack, units: int) -> Stack:
 def _effort(tree: Tree, number: int) -> Effort:
     """For one coarse program, which always goes to HiGHS."""
     tree.prober.solvers.add("HIGHS")
-    return replace(tree.effort, slack=tree.problem.checks[number].stack.allowed(tree.effort.slack))
+    return replace(tree.effort, slack=tree.problem.programs[number].stack.allowed(tree.effort.slack))
 
 
-def trial(check: Check, point: Floats, fineness: int, effort: Effort) -> Trial:
+def trial(program: CellProgram, point: Floats, fineness: int, effort: Effort) -> Trial:
     """Prove a fit, or say which way to look for one."""
-    assert isinstance(check, CouplingCheck)
-    check = replace(check, stack=check.stack.condensed)
-    window, flat = check.window(point, inside=True), np.zeros(len(point))
-    coupling, anchors = check.coupling(window)
-    verdict, kept = coupling.on_few_anchors(_anchor_count(check.stack, fineness), effort.budget)
+    assert isinstance(program, CouplingProgram)
+    program = replace(program, stack=program.stack.condensed)
+    window, flat = program.window(point, inside=True), np.zeros(len(point))
+    coupling, anchors = program.coupling(window)
+    verdict, kept = coupling.on_few_anchors(_anchor_count(program.stack, fineness), effort.budget)
     if verdict.fits(effort.slack):
-        return Trial(check.region(window, verdict, effort.slack), 0.0, flat)
+        return Trial(program.region(window, verdict, effort.slack), 0.0, flat)
     gradient = (
-        flat if verdict.multipliers is None else _gradient(check.stack, point, anchors[kept], verdict.multipliers)
+        flat if verdict.multipliers is None else _gradient(program.stack, point, anchors[kept], verdict.multipliers)
     )
     return Trial(None, verdict.most - effort.slack, gradient)
 
 
-def exclusion(check: Check, point: Floats, reach: float, fineness: int, effort: Effort) -> Polyhedron | None:
-    """An open region in which the check fails, if it does so even with every outcome free to move by `reach`."""
-    stack = check.stack.condensed
+def exclusion(program: CellProgram, point: Floats, reach: float, fineness: int, effort: Effort) -> Polyhedron | None:
+    """An open region in which the program fails, if it does so even with every outcome free to move by `reach`."""
+    stack = program.stack.condensed
     clock.add_work(stack.y.size)
     values, margins = stack.at(point), reach * stack.outcome_scales(point)
     first, last, anchors = anchor_spans(values - margins, values + margins, stack.scale.tolerance)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpanel._typing import Floats
-from qpanel.criteria.screens import Box, half_spaces
+from qpanel.criteria.moments import Box, half_spaces
 from qpanel.loadings import coarse
 from qpanel.search.bounding import End
 from qpanel.search.nodes import subtract
@@ -32,28 +32,28 @@ _ROUGH_PARTS = 8  # of the loading's range, each with half-spaces of its own; mo
 
 
 def guide_at(tree: Tree, point: Floats) -> Polyhedron:
-    """About what the moving screens allow near `point`, judged from some of each cell's units."""
-    screens = [tree.problem.screens[i] for i in tree.moving]
-    samples = {stack: coarse.thinned(stack, _GUIDING_UNITS) for stack in {screen.stack for screen in screens}}
-    screens = [replace(screen, stack=samples[screen.stack]) for screen in screens]
-    return half_spaces(screens, tree.problem.screen_slack[tree.moving], Box.at(point)).merged()
+    """About what the moving moments allow near `point`, judged from some of each cell's units."""
+    moments = [tree.problem.moments[i] for i in tree.moving]
+    samples = {stack: coarse.thinned(stack, _GUIDING_UNITS) for stack in {moment.stack for moment in moments}}
+    moments = [replace(moment, stack=samples[moment.stack]) for moment in moments]
+    return half_spaces(moments, tree.problem.moment_slack[tree.moving], Box.at(point)).merged()
 
 
 def narrow_roughly(tree: Tree, n_parts: int) -> None:
-    """Halve the boxes, up to so many parts, and apply the small cells' screens once to each."""
+    """Halve the boxes, up to so many parts, and apply the small cells' moments once to each."""
     for _ in range(int(math.log2(max(n_parts / max(len(tree.open), 1), 1)))):
         for node in tree.open:
-            if tree.size_of(node.piece) > TUNING.checked_box:
+            if tree.size_of(node.piece) > TUNING.smallest_box:
                 tree.split(node)
     for node in tree.open:
-        cheap = [i for i in node.screens if len(tree.problem.screens[i].stack.y) <= _GUIDING_UNITS]
-        screens = np.array(cheap, dtype=int) if cheap or n_parts > 1 else node.screens  # or an intercept has no bound
-        if (piece := tree.narrowed(node, tree.box_of(node.piece), screens)) is not None:
+        cheap = [i for i in node.moments if len(tree.problem.moments[i].stack.y) <= _GUIDING_UNITS]
+        moments = np.array(cheap, dtype=int) if cheap or n_parts > 1 else node.moments  # or an intercept has no bound
+        if (piece := tree.narrowed(node, tree.box_of(node.piece), moments)) is not None:
             tree.substitute(node, [piece])
 
 
 def can_tighten(tree: Tree) -> bool:
-    return all(coarse.can_exclude(check) for check in tree.problem.checks)
+    return all(coarse.can_exclude(program) for program in tree.problem.programs)
 
 
 class Ascent:
@@ -90,7 +90,7 @@ class Ascent:
         """A central point, part of the way to the highest that the planes allow; `None` if that gains too little."""
         tree, best, planes = self.tree, self.best, self.planes
         assert tree.root is not None
-        spread, divisors = tree.problem.checks[0].stack.scale.spread, tree.problem.space.divisor_columns
+        spread, divisors = tree.problem.programs[0].stack.scale.spread, tree.problem.space.divisor_columns
         reach = np.full(len(best), self.radius * spread)
         reach[divisors] = min(self.radius / 3, LOADING_RADIUS) * best[divisors]
         # The best point does fit, whatever the planes and the guide predict.

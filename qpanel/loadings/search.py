@@ -14,10 +14,10 @@ from qpanel.search.problem import Answer
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.sets.shadows import span
+from qpanel.sets.projections import span
 
 _SMALL_CELL = 200  # residuals; such a cell is settled face by face instead
-_MOST_BRANCHED_UNITS = 400_000  # over the screens that vary with a loading; one box then takes about a second
+_MOST_BRANCHED_UNITS = 400_000  # over the moments that vary with a loading; one box then takes about a second
 _FIRST_TRIALS = 12  # for a first point; each cuts away about half of what is left
 _FIRST_WORK = 30_000  # nonzeros that each end counts as having had, so that the leading ones start
 _SIDE_GAP = 0.06  # a coefficient that few will read gets work as if its gap were no wider
@@ -49,8 +49,8 @@ class LoadingPlan(Plan):
 
     def _is_slow_to_branch(self) -> bool:
         tree = self.tree
-        has_only_loadings = not tree.problem.checks and np.isin(tree.varying, self.space.divisor_columns).all()
-        is_large = sum(len(tree.problem.screens[i].stack.y) for i in tree.moving) > _MOST_BRANCHED_UNITS
+        has_only_loadings = not tree.problem.programs and np.isin(tree.varying, self.space.divisor_columns).all()
+        is_large = sum(len(tree.problem.moments[i].stack.y) for i in tree.moving) > _MOST_BRANCHED_UNITS
         return bool(tree.open and has_only_loadings and is_large and self.patience < math.inf)
 
     def _try_loadings(self, ranges: list[Range]) -> Iterator[None]:
@@ -70,15 +70,15 @@ class LoadingPlan(Plan):
 
 
 def can_approach(tree: Tree) -> bool:
-    """Whether the checks are too large to settle face by face, and are all that a point of the root must pass."""
-    checks = tree.problem.checks
-    is_large = any(check.stack.y.size > _SMALL_CELL for check in checks)
-    has_loose_screens = len(tree.moving) > 0 and not tree.essential[tree.moving].any()
-    return bool(tree.open) and is_large and has_loose_screens and all(coarse.can_try(check) for check in checks)
+    """Whether the programs are too large to settle face by face, and are all that a point of the root must pass."""
+    programs = tree.problem.programs
+    is_large = any(program.stack.y.size > _SMALL_CELL for program in programs)
+    has_loose_moments = len(tree.moving) > 0 and not tree.essential[tree.moving].any()
+    return bool(tree.open) and is_large and has_loose_moments and all(coarse.can_try(program) for program in programs)
 
 
 def prove_first_point(tree: Tree) -> bool:
-    """Try the middle of what the screens allow, and then follow the slopes of the misfits while loadings stay near."""
+    """Try the middle of what the moments allow, and then follow the slopes of the misfits while loadings stay near."""
     assert tree.root is not None
     middle = tree.middle()
     axes, values = np.eye(tree.dimension)[tree.varying], middle[tree.varying]

@@ -37,20 +37,20 @@ def quantile_units(table: Table, values: Floats, levels: Floats) -> tuple[Ints, 
 def widened_ranks(first: Ints, last: Ints, levels: Floats, multipliers: Floats, spare: float) -> tuple[Ints, Ints]:
     """Ranks that count residuals as below and above more anchors, and that the multipliers still exclude.
 
-    A residual's range grows until its unit would be paid more than its best pay, plus its part of the `spare` misfit.
+    A residual's range grows until its unit would score more than its best score, plus its part of the `spare` misfit.
     """
     width, anchors = len(levels), np.arange(len(multipliers))
     weak, strict = multipliers[:, :width], multipliers[:, width:]
-    pay = np.ones((len(first), 1)) - multipliers @ np.r_[levels, 1 - levels]
+    scoring = np.ones((len(first), 1)) - multipliers @ np.r_[levels, 1 - levels]
     for c in range(width):
-        pay += (anchors >= first[:, c, None]) * weak[:, c] + (anchors <= last[:, c, None]) * strict[:, c]
-    caps = np.maximum(pay.max(axis=1, keepdims=True), 0) + _SPENT_SHARE * spare
+        scoring += (anchors >= first[:, c, None]) * weak[:, c] + (anchors <= last[:, c, None]) * strict[:, c]
+    caps = np.maximum(scoring.max(axis=1, keepdims=True), 0) + _SPENT_SHARE * spare
     first, last = first.copy(), last.copy()
     for c in range(width):
         lacking = anchors < first[:, c, None]
-        first[:, c] = np.where(lacking & (pay + weak[:, c] > caps), anchors + 1, 0).max(axis=1)
-        pay += (lacking & (anchors >= first[:, c, None])) * weak[:, c]
+        first[:, c] = np.where(lacking & (scoring + weak[:, c] > caps), anchors + 1, 0).max(axis=1)
+        scoring += (lacking & (anchors >= first[:, c, None])) * weak[:, c]
         lacking = anchors > last[:, c, None]
-        last[:, c] = np.where(lacking & (pay + strict[:, c] > caps), anchors - 1, len(anchors) - 1).min(axis=1)
-        pay += (lacking & (anchors <= last[:, c, None])) * strict[:, c]
+        last[:, c] = np.where(lacking & (scoring + strict[:, c] > caps), anchors - 1, len(anchors) - 1).min(axis=1)
+        scoring += (lacking & (anchors <= last[:, c, None])) * strict[:, c]
     return first, last

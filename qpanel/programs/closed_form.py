@@ -1,8 +1,8 @@
 """Two residuals without a linear program.
 
-Take thresholds `u <= v`. For an effect `a`, pay a unit `[second <= a]` if `a <= u`, `[first >= a]` if `a > v`,
+Take thresholds `u <= v`. For an effect `a`, score a unit `[second <= a]` if `a <= u`, `[first >= a]` if `a > v`,
 and the sum of both in between, each scaled to have mean one or more under the quantile restriction. A unit's
-*price* is the most it can be paid. Every feasible law has mean price at least one, and prices rise as the
+*price* is its highest score. Every feasible law has mean price at least one, and prices rise as the
 second residual falls against the first. With equal levels, one less the least mean price over `u`, `v` and
 both orders is the misfit. docs/methods.md has the proof.
 """
@@ -27,25 +27,25 @@ _PILOT_MARGIN = 0.04  # of all gains; five standard errors of that guess
 
 
 @dataclass(frozen=True)
-class Pay:
-    """What is paid below `u` and above `v`. `single` keeps `u == v`, which gives the crossing inequalities."""
+class Scoring:
+    """The scores below `u` and above `v`. `single` keeps `u == v`, which gives the crossing inequalities."""
 
     low: float
     high: float
     single: bool = False
-    by_order: bool = False  # no thresholds: a unit is paid `top` if `second <= first`
+    by_order: bool = False  # no thresholds: a unit scores `top` if `second <= first`
 
     @classmethod
-    def ordered(cls, straddle: float) -> "Pay":
+    def ordered(cls, straddle: float) -> "Scoring":
         """For `P(second <= first) >= straddle`, in which the effect has cancelled."""
         return cls(1 / straddle, 1 / straddle, by_order=True)
 
     @classmethod
-    def pairwise(cls, first_level: float, second_level: float) -> "Pay":
+    def pairwise(cls, first_level: float, second_level: float) -> "Scoring":
         return cls(1 / second_level, 1 / (1 - first_level))
 
     @classmethod
-    def crossing(cls, first_level: float, second_level: float) -> "Pay":
+    def crossing(cls, first_level: float, second_level: float) -> "Scoring":
         top = 1 / min(second_level, 1 - first_level)
         return cls(top, top, single=True)
 
@@ -66,20 +66,22 @@ class Order:
     first: Floats
     second: Floats
     weights: Floats  # they sum to one
-    pay: Pay
+    scoring: Scoring
 
     def upright(self) -> "Order":
-        """The same problem, mirrored if need be so that `pay.low >= pay.high`."""
-        if self.pay.low >= self.pay.high:
+        """The same problem, mirrored if need be so that `scoring.low >= scoring.high`."""
+        if self.scoring.low >= self.scoring.high:
             return self
-        mirrored = Pay(self.pay.high, self.pay.low, self.pay.single)
+        mirrored = Scoring(self.scoring.high, self.scoring.low, self.scoring.single)
         return Order(-self.second, -self.first, self.weights, mirrored)
 
     def prices(self, u: Floats, v: Floats, tolerance: float) -> Floats:
         """Each unit's price at each pair of thresholds, as (units, pairs). The order must be upright."""
-        pay, second = self.pay, lowered(self.second, tolerance)[:, None]
-        (to_halfway, to_top), (initial, halfway) = price_steps(self.first[:, None], second, u, v, pay.middle, pay.high)
-        return np.where(to_top <= 0, pay.low, np.where(to_halfway <= 0, halfway, initial))
+        scoring, second = self.scoring, lowered(self.second, tolerance)[:, None]
+        (to_halfway, to_top), (initial, halfway) = price_steps(
+            self.first[:, None], second, u, v, scoring.middle, scoring.high
+        )
+        return np.where(to_top <= 0, scoring.low, np.where(to_halfway <= 0, halfway, initial))
 
 
 def price_steps(
@@ -95,8 +97,8 @@ def least_prices(orders: Sequence[Order], tolerance: float) -> tuple[Floats, Flo
     """Each order's least mean price, and thresholds `u`, `v` that reach it once the order is upright."""
     found = np.zeros((3, len(orders)))
     for position, order in enumerate(orders):
-        if order.pay.by_order:
-            found[0, position] = order.pay.top * order.weights @ (lowered(order.second, tolerance) <= order.first)
+        if order.scoring.by_order:
+            found[0, position] = order.scoring.top * order.weights @ (lowered(order.second, tolerance) <= order.first)
     for positions, batch in _batches(orders):
         found[:, positions] = batch.cheapest(np.zeros(len(positions)), tolerance)
     return found[0], found[1], found[2]
@@ -109,7 +111,7 @@ def least_shifts(orders: Sequence[Order], slack: Floats, tolerance: float) -> Fl
     """
     shifts = np.empty(len(orders))
     for position, order in enumerate(orders):
-        if order.pay.by_order:
+        if order.scoring.by_order:
             shifts[position] = _order_statistic(order, 1 - slack[position])
     for positions, batch in _batches(orders):
         shifts[positions] = batch.least_shift(1 - slack[positions], tolerance)[0]
@@ -120,7 +122,7 @@ def _order_statistic(order: Order, target: float) -> float:
     """The least shift that puts a share `target / top` of the units in order."""
     gaps = order.second - order.first
     by_gap = gaps.argsort()
-    position = np.searchsorted(order.pay.top * order.weights[by_gap].cumsum(), target - PRICE_TOLERANCE)
+    position = np.searchsorted(order.scoring.top * order.weights[by_gap].cumsum(), target - PRICE_TOLERANCE)
     return float(gaps[by_gap[position]]) if target > PRICE_TOLERANCE else -np.inf
 
 
@@ -147,9 +149,9 @@ def shift_at_thresholds(order: Order, u: float, v: float, slack: float) -> float
 
     It is at most the order's least shift, and needs no sorting.
     """
-    order, pay = order.upright(), order.upright().pay
+    order, scoring = order.upright(), order.upright().scoring
     arrays = (order.first[None], order.second[None], order.weights[None], np.zeros((1, 0), dtype=np.int64))
-    batch = _Batch(*arrays, np.array([[pay.low, pay.middle, pay.high]]), pay.single)
+    batch = _Batch(*arrays, np.array([[scoring.low, scoring.middle, scoring.high]]), scoring.single)
     return float(batch.lift(np.array([u]), np.array([v]), np.array([1 - slack]), np.array([-np.inf]))[0])
 
 
@@ -161,27 +163,27 @@ class _Batch:
     second: Floats
     weights: Floats
     by_second: Ints
-    pays: Floats  # (orders, 3): low, middle, high
+    scorings: Floats  # (orders, 3): low, middle, high
     single: bool
 
     def take(self, chosen: Bools) -> "_Batch":
         if chosen.all():
             return self
-        parts = (self.first, self.second, self.weights, self.by_second, self.pays)
-        first, second, weights, by_second, pays = (part[chosen] for part in parts)
-        return _Batch(first, second, weights, by_second.astype(np.int64, copy=False), pays, self.single)
+        parts = (self.first, self.second, self.weights, self.by_second, self.scorings)
+        first, second, weights, by_second, scorings = (part[chosen] for part in parts)
+        return _Batch(first, second, weights, by_second.astype(np.int64, copy=False), scorings, self.single)
 
     def least_shift(self, target: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
         """Alternate the cheapest thresholds at a shift with the least shift that lifts their price."""
         if self.first.shape[1] >= _THIN_FROM:
             _, u, v = self._thinned().least_shift(target, tolerance)
         else:
-            share = 1 - np.clip(target, 0, 1) / (2 * self.pays[:, 2])
+            share = 1 - np.clip(target, 0, 1) / (2 * self.scorings[:, 2])
             position = (self.weights.cumsum(axis=1) < share[:, None] - PRICE_TOLERANCE).sum(axis=1)
             u = self.first[np.arange(len(target)), np.minimum(position, self.first.shape[1] - 1)]
             v = u.copy()
         shift = self.lift(u, v, target, np.full(len(target), -np.inf))
-        # Thresholds that already pay enough at any shift say nothing, so start where all units are crossed.
+        # Thresholds that already score enough at any shift say nothing, so start where all units are crossed.
         floor = (self.second.min(axis=1) - self.first[:, -1]) - 1
         shift = np.where(target > PRICE_TOLERANCE, np.maximum(shift, floor), -np.inf)
         active = np.isfinite(shift)
@@ -209,7 +211,7 @@ class _Batch:
         rank2 = np.empty((batch, n), dtype=np.int64)
         for ranks, thresholds, values, order in zip(rank2, self.first, second, self.by_second, strict=True):
             ranks[order] = thresholds.searchsorted(values[order]) + 1
-        low, middle, high = self.pays.T[:, :, None]
+        low, middle, high = self.scorings.T[:, :, None]
         crossed = self.weights * (rank2 > rank1)
         crossed_by_second = running_sums(rank2, crossed, n + 2)[:, :-1]
         rest_by_second = running_sums(rank2, self.weights - crossed, n + 2)[:, :-1]
@@ -229,7 +231,7 @@ class _Batch:
 
     def lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
         """The least shift from `start` on at which the mean price at `u`, `v` reaches `target`."""
-        low, middle, high = self.pays.T[:, :, None]
+        low, middle, high = self.scorings.T[:, :, None]
         shifts, (initial, halfway) = price_steps(self.first, self.second, u[:, None], v[:, None], middle, high)
         steps = np.hstack(shifts)
         gains = np.hstack([self.weights * (halfway - initial), self.weights * (low - halfway)])
@@ -275,8 +277,8 @@ def _steps_near_the_root(steps: Floats, gains: Floats, needed: Floats) -> tuple[
 def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
     buckets: dict[tuple[int, bool], list[int]] = {}
     for position, order in enumerate(orders):
-        if not order.pay.by_order:
-            buckets.setdefault((max(len(order.first), 8).bit_length(), order.pay.single), []).append(position)
+        if not order.scoring.by_order:
+            buckets.setdefault((max(len(order.first), 8).bit_length(), order.scoring.single), []).append(position)
     for (bits, single), members in buckets.items():
         per_batch = max(1, _BATCH_UNITS >> bits)
         for start in range(0, len(members), per_batch):
@@ -288,5 +290,5 @@ def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
                 by_first, n = order.first.argsort(), len(order.first)
                 data[:, row, :n] = order.first[by_first], order.second[by_first], order.weights[by_first]
                 data[:2, row, n:] = data[:2, row, n - 1 : n]
-            pays = np.array([(order.pay.low, order.pay.middle, order.pay.high) for order in chosen])
-            yield positions, _Batch(data[0], data[1], data[2], data[1].argsort(axis=1), pays, single)
+            scorings = np.array([(order.scoring.low, order.scoring.middle, order.scoring.high) for order in chosen])
+            yield positions, _Batch(data[0], data[1], data[2], data[1].argsort(axis=1), scorings, single)

@@ -18,6 +18,7 @@ from qpanel.errors import InputError, SolverError, brief, ignoring
 
 ACCURACY = {"CLARABEL": 1e-10, "HIGHS": 1e-9}  # asked of each solver's feasibility, and of Clarabel's gap
 _CALL_WORK, _BUILD_WORK = 100, 3_000  # nonzeros that a call to HiGHS, and building a program, are worth in any case
+_INTERIOR_WORK = 3  # times a nonzero counts in an interior-point method, which factorises again at every step
 _LEAST_SECONDS = 0.01  # some solvers read a limit of zero as none
 # The keys that lead to each solver's time limit, among CVXPY's options. Any other solver is stopped between programs.
 _TIME_LIMITS = {
@@ -100,7 +101,7 @@ def solutions(program: Program, solver: str) -> Iterator[tuple[Floats, Floats]]:
 
     for name in (solver, "HIGHS" if solver == "CLARABEL" else "CLARABEL"):
         clock.checkpoint()
-        clock.add_work(_BUILD_WORK + program.rows.nnz + program.balances.nnz)
+        clock.add_work(_BUILD_WORK + _INTERIOR_WORK * (program.rows.nnz + program.balances.nnz))
         # A fresh problem each time, because CVXPY keeps old values after a failure.
         x = cp.Variable(len(program.gain), nonneg=True)
         constraints = [program.rows @ x <= program.limits]

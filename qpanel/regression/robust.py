@@ -13,7 +13,6 @@ _HUBER_CLIP = 2.0  # median absolute residuals; 1.345 standard deviations of nor
 _LEAST_CLIP_RATIO = 0.7  # the clip falls no faster a step, so that a majority of exact zeros cannot stall the fit
 _MOST_STEPS = 40  # by then the clip may have fallen a millionfold
 _SETTLED = 1e-3  # of the clip; a step that moves no fitted value further is the last
-_NEGLIGIBLE = 1e-5  # of the first clip; ten times the last one that there can be
 _PENALTIES = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, np.inf])  # for predictors of spread one
 
 
@@ -23,7 +22,7 @@ def huber_coefficients(x: Floats, y: Floats, weights: Floats) -> Floats:
     coefficients, residuals = np.zeros((len(weights), x.shape[1])), np.where(is_used, y, 0.0)
     fit = WeightedFit(Columns(x), weights)
     clips = _HUBER_CLIP * _medians(np.abs(residuals), np.abs(residuals) > BASE_TOLERANCE)
-    is_moving, negligible = clips > 0, _NEGLIGIBLE * clips
+    is_moving = clips > 0
     for _ in range(_MOST_STEPS):
         if not is_moving.any():
             break
@@ -34,8 +33,9 @@ def huber_coefficients(x: Floats, y: Floats, weights: Floats) -> Floats:
         is_settled = np.abs(moved).max(axis=1, keepdims=True) <= _SETTLED * clips
         is_moving &= ~(is_settled & (wanted >= _LEAST_CLIP_RATIO * clips))
         clips = np.maximum(wanted, _LEAST_CLIP_RATIO * clips)
-    # Where most outcomes are equal, a slope only tends to zero, and its remainder would show in a bound of zero.
-    return np.where(np.abs(coefficients) * np.abs(x).max(axis=0) > negligible, coefficients, 0.0)
+    # Where most outcomes are equal, the fit only tends to zero, and its remainder would show in a bound of zero.
+    gains = (weights * (np.abs(y) - np.abs(residuals))).sum(axis=1, keepdims=True)
+    return np.where(gains > 0, coefficients, 0.0)
 
 
 def ridge_coefficients(x: Floats, y: Floats, weights: Floats) -> Floats:

@@ -10,7 +10,7 @@ import shapely
 from qpanel._typing import Bools, Floats
 from qpanel.errors import InputError, brief
 from qpanel.reporting.estimates import Point
-from qpanel.sets.shadows import Interval
+from qpanel.sets.projections import Interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from qpanel.records import Curve, Record, Row
 from qpanel.reporting import drawing
 from qpanel.reporting.estimates import Estimate, Point
 from qpanel.reporting.projection import MUCH_UNDECIDED, LineProjection, PlaneProjection
-from qpanel.sets.shadows import Interval
+from qpanel.sets.projections import Interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

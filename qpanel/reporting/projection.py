@@ -12,7 +12,7 @@ from qpanel._typing import Bools, Floats
 from qpanel.records import Record
 from qpanel.reporting import drawing
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.sets.shadows import Interval, difference
+from qpanel.sets.projections import Interval, difference
 from qpanel.sets.space import in_units
 from qpanel.wording import count
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Bools, Floats, Ints
-from qpanel.programs.closed_form import Boundary, Pay
+from qpanel.programs.closed_form import Boundary, Scoring
 from qpanel.sets.objective import NO_DIVISOR
 from qpanel.tables.design import Scale
 from qpanel.tables.labels import combine, first_of_each
@@ -82,8 +82,8 @@ class Stack:
         return max(misfit - self.allowance, 0.0) / (1 - self.allowance)
 
     @cached_property
-    def boundaries(self) -> dict[tuple[int, int, Pay], Boundary]:
-        """Those of its large screens, which a fit and its intervals share."""
+    def boundaries(self) -> dict[tuple[int, int, Scoring], Boundary]:
+        """Those of its large moments, which a fit and its intervals share."""
         return {}
 
     @property

@@ -7,10 +7,10 @@ import pandas as pd
 
 from qpanel._typing import Floats
 from qpanel.criteria.base import stack_excesses, stack_misfits
-from qpanel.criteria.certificate import Evidence, certify, screen_proof
-from qpanel.criteria.checks import Check
-from qpanel.criteria.histogram import BinCheck
-from qpanel.criteria.screens import misfits
+from qpanel.criteria.cell_programs import CellProgram
+from qpanel.criteria.certificate import Evidence, certify, moment_proof
+from qpanel.criteria.histogram import BinProgram
+from qpanel.criteria.moments import misfits
 from qpanel.fitting.stages import CASCADE
 from qpanel.fitting.target import Target
 from qpanel.programs.closed_form import PRICE_TOLERANCE
@@ -44,13 +44,13 @@ class Evaluation:
     def _linear_misfit(self) -> float:
         return self._target.linear_misfit(self._point)
 
-    def _tables(self) -> list[Check]:
-        """The checks that show a fit. A cell that passes only through its allowance for noise has no whole table."""
+    def _tables(self) -> list[CellProgram]:
+        """The programs that show a fit. A cell that passes only through its allowance for noise has no whole table."""
         target, stacks = self._target, self._target.formulation.stacks
         whole = np.ones(len(stacks), dtype=bool)
         if target.conditions and target.formulation.partition.allows_noise:
             whole = stack_misfits(target.conditions, self._point) == 0
-        return [check for position in np.flatnonzero(whole).tolist() for check in target.witnesses(position)]
+        return [program for position in np.flatnonzero(whole).tolist() for program in target.witnesses(position)]
 
     @property
     def feasible(self) -> bool:
@@ -59,7 +59,7 @@ class Evaluation:
 
     @cached_property
     def value(self) -> float:
-        """The criterion, at most zero: the paper's `delta` for `FiniteDual`, and minus the misfit for a screen."""
+        """The criterion, at most zero: the paper's `delta` for `FiniteDual`, and minus the misfit for a moment."""
         return 0.0 if self.feasible else self._target.total(self._point)
 
     @property
@@ -93,7 +93,7 @@ class Evaluation:
         if self.feasible:
             return None
         return next(
-            (name for name, screen in CASCADE.items() if not self._target.under(screen).admits(self._point)), "full"
+            (name for name, moment in CASCADE.items() if not self._target.under(moment).admits(self._point)), "full"
         )
 
     @cached_property
@@ -108,27 +108,27 @@ class Evaluation:
         if problem is None:
             return None
         if self.feasible:
-            proofs = [check.proof(point, True) for check in self._tables()]
+            proofs = [program.proof(point, True) for program in self._tables()]
             return certify(proofs, target.formulation, point) if proofs else None
-        failures = misfits(problem.screens, point)
-        failures[failures <= problem.screen_slack + PRICE_TOLERANCE] = 0
+        failures = misfits(problem.moments, point)
+        failures[failures <= problem.moment_slack + PRICE_TOLERANCE] = 0
         if not failures.any():
-            check = problem.failing_check(point)
+            program = problem.failing_program(point)
         else:
-            screen = problem.screens[int(failures.argmax())]
-            checks = target.witnesses(target.formulation.stacks.index(screen.stack))
-            if screen.edges is not None:
+            moment = problem.moments[int(failures.argmax())]
+            programs = target.witnesses(target.formulation.stacks.index(moment.stack))
+            if moment.edges is not None:
                 return certify(
-                    [BinCheck(screen.stack, "CLARABEL", edges=screen.edges).proof(point, False)],
+                    [BinProgram(moment.stack, "CLARABEL", edges=moment.edges).proof(point, False)],
                     target.formulation,
                     point,
                 )
-            # A program's multipliers are the paper's optimal ones; a screen's are valid, and free.
-            is_plain = screen.pay is not None
-            if len(checks) != 1 or (is_plain and screen.stack.y.size > _SMALL):
-                return certify([screen_proof(screen, point)], target.formulation, point)
-            check = checks[0]
-        return None if check is None else certify([check.proof(point, False)], target.formulation, point)
+            # A program's multipliers are the paper's optimal ones; a moment's are valid, and free.
+            is_plain = moment.scoring is not None
+            if len(programs) != 1 or (is_plain and moment.stack.y.size > _SMALL):
+                return certify([moment_proof(moment, point)], target.formulation, point)
+            program = programs[0]
+        return None if program is None else certify([program.proof(point, False)], target.formulation, point)
 
     def __repr__(self) -> str:
         if self.feasible:

@@ -79,8 +79,8 @@ class End:
             if vertex is None or reach > TUNING.furthest_window:
                 node.stuck = True
                 return
-        # Points on the way pay while the gap is wide, or if screens that imply the checks guide them.
-        alternates = bool(tree.problem.checks) and (is_far or tree.implying is not None)
+        # Points on the way pay while the gap is wide, or if moments that imply the programs guide them.
+        alternates = bool(tree.problem.programs) and (is_far or tree.implying is not None)
         alternates = alternates and tree.prober.known_failure(vertex) is None
         self._steps += alternates
         if node.stuck or (alternates and self._steps % 2):
@@ -91,7 +91,7 @@ class End:
     def _step_towards(self, vertex: Floats, piece: Polyhedron) -> None:
         """Try a point between what is attained and `vertex`; the stride grows if it fits, and halves if not."""
         tree = self.tree
-        if not tree.proved or not tree.problem.checks:
+        if not tree.proved or not tree.problem.programs:
             start = tree.middle() if self._stride == TUNING.first_stride else piece.centre
             self._stride /= 2
             tree.attain(start, Polyhedron.whole(len(start)))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from qpanel._typing import Floats, Ints
-from qpanel.criteria.screens import Box, Screen
+from qpanel.criteria.moments import Box, MomentInequality
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.ties import tie_codes
@@ -53,15 +53,15 @@ def cones_around(free: Ints) -> list[FarCone]:
     return [FarCone(int(axis), sign, TUNING.near, free[free != axis], -ones, ones) for axis in free for sign in (1, -1)]
 
 
-def proved_ray(screens: list[Screen], domain: Polyhedron, start: Floats) -> Polyhedron | None:
-    """A ray from a far point that passes all screens, if no two residuals change order along it."""
+def proved_ray(moments: list[MomentInequality], domain: Polyhedron, start: Floats) -> Polyhedron | None:
+    """A ray from a far point that passes all moments, if no two residuals change order along it."""
     # Rounding recovers the exact direction in which residuals that move together stay tied.
     direction = np.round(start / np.abs(start).max(), 3)
-    if (domain.normals @ direction > 1e-12).any() or any(screen.edges is not None for screen in screens):
+    if (domain.normals @ direction > 1e-12).any() or any(moment.edges is not None for moment in moments):
         return None
-    for screen in screens:
-        stack, pair = screen.stack, [screen.first, screen.second]
-        values = stack.at(start)[:, pair] - [0, screen.gap]
+    for moment in moments:
+        stack, pair = moment.stack, [moment.first, moment.second]
+        values = stack.at(start)[:, pair] - [0, moment.gap]
         rates = (stack.at(direction) - stack.y)[:, pair]
         places, speeds = tie_codes(values.ravel(), stack.scale.tolerance), tie_codes(rates.ravel(), 1e-12)
         order = np.lexsort((speeds, places))

@@ -15,27 +15,27 @@ from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.sets.shadows import Interval, difference, shadows, span, union
+from qpanel.sets.projections import Interval, difference, projections, span, union
 
 
 def has_finitely_many_faces(tree: Tree) -> bool:
     """Whether only the residuals' order matters, so that each step settles a face and the search must finish."""
-    return not len(tree.moving) and all(check.finite and not check.boxed for check in tree.problem.checks)
+    return not len(tree.moving) and all(program.finite and not program.boxed for program in tree.problem.programs)
 
 
 def is_enumerable(tree: Tree) -> bool:
     """Whether the faces of the tie arrangement are few enough to settle one by one (Section 6.3)."""
-    checks = tree.problem.checks
+    programs = tree.problem.programs
     if not tree.open or tree.root is None or tree.essential[tree.moving].any():
         return False
-    if any(check.boxed or not check.finite for check in checks):
+    if any(program.boxed or not program.finite for program in programs):
         return False
     low, high = tree.root.extent(np.arange(tree.dimension))
-    moved = read_columns([check.stack for check in checks], tree.dimension)
+    moved = read_columns([program.stack for program in programs], tree.dimension)
     dimension = int((moved & (high > low + tree.problem.margin)).sum())
     ties = 0
-    for check in checks:
-        counts = [len(np.unique(column)) for column in check.stack.at(tree.root.centre).T]
+    for program in programs:
+        counts = [len(np.unique(column)) for column in program.stack.at(tree.root.centre).T]
         ties += sum(a * b for a, b in itertools.combinations(counts, 2))
     return dimension == 0 or (dimension <= 2 and ties <= TUNING.most_ties[dimension - 1])
 
@@ -92,7 +92,7 @@ def fill_plane(tree: Tree, across: Objective, up: Objective, window: Floats, sha
         for piece in pieces:
             if piece not in pixels:
                 clipped = (piece & frame).settled(tree.tolerance)
-                outline = shadows(clipped, across, up)[0] if clipped else np.zeros((0, 2))
+                outline = projections(clipped, across, up)[0] if clipped else np.zeros((0, 2))
                 pixels[piece] = shapely.contains_xy(shapely.MultiPoint(outline).convex_hull, x, y)
         return np.logical_or.reduce([np.zeros(x.shape, dtype=bool), *(pixels[piece] for piece in pieces)])
 

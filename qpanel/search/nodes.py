@@ -17,10 +17,10 @@ class Node:
     """A nonempty polyhedron that may hold points of the set."""
 
     piece: Polyhedron
-    screens: Ints  # those whose half-space depends on the box, and which are not known to hold throughout
+    moments: Ints  # those whose half-space depends on the box, and which are not known to hold throughout
     cone: FarCone | None = None
-    tightened_at: float = math.inf  # the size of the box over which the screens were last applied
-    passes_screens: Polyhedron | None = None  # the part in which all screens are proved
+    tightened_at: float = math.inf  # the size of the box over which the moments were last applied
+    passes_moments: Polyhedron | None = None  # the part in which all moments are proved
     stuck: bool = False
     tops: dict[bytes, tuple[float, Floats | None]] = field(default_factory=dict)
     ceilings: dict[bytes, float] = field(default_factory=dict)  # upper bounds inherited from ancestors

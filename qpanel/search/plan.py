@@ -27,7 +27,7 @@ class Plan:
     def everything(self) -> Iterator[None]:
         """The bounds in focus, and then, while it pays, their insides and the other bounds."""
         tol = self.settings.tol
-        yield from self._prove_by_screens()
+        yield from self._prove_by_moments()
         if filling.is_enumerable(self.tree):  # this always ends, so it is never given up
             yield from (None for _ in self._narrow(self.ranges, tol))
             yield from filling.tile(self.tree)
@@ -39,7 +39,7 @@ class Plan:
 
     def outside(self) -> Iterator[None]:
         """What a confidence set needs."""
-        yield from self._prove_by_screens()
+        yield from self._prove_by_moments()
         yield from self.close(self.focused)
         if not self.has_stalled:
             yield from self._fill_picture(TUNING.rough_picture)
@@ -61,7 +61,7 @@ class Plan:
         """Narrow, and where large cells stay undecided allow larger programs and narrow again."""
         tree = self.tree
         yield from self._narrow(ranges, tol)
-        while max(one.worst_gap for one in ranges) > tol and tree.problem.checks and tree.spend_more():
+        while max(one.worst_gap for one in ranges) > tol and tree.problem.programs and tree.spend_more():
             for node in tree.open:
                 node.stuck = node.stuck and node.cone is not None
             yield from self._narrow(ranges, tol)
@@ -80,8 +80,8 @@ class Plan:
         """The coefficients out of focus get a fixed amount of work."""
         return _within(self._narrow(self.ranges, tol), TUNING.side_patience)
 
-    def _prove_by_screens(self) -> Iterator[None]:
-        """Where some screens imply the checks, their set is found first, and counts as proved."""
+    def _prove_by_moments(self) -> Iterator[None]:
+        """Where some moments imply the programs, their set is found first, and counts as proved."""
         if self.tree.implying is not None:
             inner = Plan(Tree(self.tree.implying), self.settings)
             inner.tree.proved = self.tree.proved = inner.tree.proved + self.tree.proved

@@ -11,14 +11,14 @@ import numpy as np
 
 from qpanel import clock
 from qpanel._typing import Floats, Ints
-from qpanel.criteria.checks import Check, Effort
-from qpanel.criteria.screens import Screen, misfits
+from qpanel.criteria.cell_programs import CellProgram, Effort
+from qpanel.criteria.moments import MomentInequality, misfits
 from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import PRICE_TOLERANCE
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
-from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.ties import MARGIN
 
 Stop: TypeAlias = Literal["", "stalled", "time", "interrupt"]
@@ -26,17 +26,17 @@ Stop: TypeAlias = Literal["", "stalled", "time", "interrupt"]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The points of `domain` and `cuts` at which every screen's and every check's misfit is within its slack."""
+    """The points of `domain` and `cuts` at which every moment's and every program's misfit is within its slack."""
 
     space: Space
     domain: Polyhedron
-    screens: list[Screen]
-    screen_slack: Floats
-    checks: list[Check]
+    moments: list[MomentInequality]
+    moment_slack: Floats
+    programs: list[CellProgram]
     slack: float
     tolerance: float
-    sufficient: list[Screen] | None = None  # screens that imply everything above
-    inequalities: tuple[Inequalities, ...] = ()
+    sufficient: list[MomentInequality] | None = None  # moments that imply everything above
+    inequalities: tuple[ShortfallInequalities, ...] = ()
     noisy_rows: Polyhedron | None = None  # a confidence set's `cuts`
     plan: type | None = None  # a subclass of `Plan`, for a model with its own order of work
 
@@ -52,8 +52,8 @@ class Problem:
 
     @cached_property
     def varying(self) -> Ints:
-        """The coefficients on which some screen's half-space depends."""
-        return np.unique(np.concatenate([np.zeros(0, int), *(screen.varying for screen in self.screens)]))
+        """The coefficients on which some moment's half-space depends."""
+        return np.unique(np.concatenate([np.zeros(0, int), *(moment.varying for moment in self.moments)]))
 
     @cached_property
     def start(self) -> Polyhedron:
@@ -66,22 +66,22 @@ class Problem:
         return MARGIN * self.tolerance
 
     def admits(self, point: Floats) -> bool:
-        """Membership by the cheap screens first, and then by the checks."""
-        allowed = self.screen_slack + PRICE_TOLERANCE
+        """Membership by the cheap moments first, and then by the programs."""
+        allowed = self.moment_slack + PRICE_TOLERANCE
         return (
             self.start.depth(point) >= -self.tolerance
-            and bool((misfits(self.screens, point) <= allowed).all())
-            and self.failing_check(point) is None
+            and bool((misfits(self.moments, point) <= allowed).all())
+            and self.failing_program(point) is None
         )
 
-    def failing_check(self, point: Floats) -> Check | None:
-        """A check that is proved to fail, or `None` if all are proved to hold."""
+    def failing_program(self, point: Floats) -> CellProgram | None:
+        """A program that is proved to fail, or `None` if all are proved to hold."""
         undecided = False
-        for check in self.checks:
-            allowed = check.stack.allowed(self.slack)
-            fits = check.judge(check.window(point), Effort(allowed)).fits(allowed)
+        for program in self.programs:
+            allowed = program.stack.allowed(self.slack)
+            fits = program.judge(program.window(point), Effort(allowed)).fits(allowed)
             if fits is False:
-                return check
+                return program
             undecided |= fits is None
         if undecided:
             raise SolverError(
@@ -91,20 +91,20 @@ class Problem:
         return None
 
     def closed_form_misfit(self, point: Floats) -> float:
-        """The slack at which a point passes the screens and the inequalities."""
-        of_screens = zip(self.screens, misfits(self.screens, point), strict=True)
-        found = [screen.excess(misfit) for screen, misfit in of_screens if misfit]
+        """The slack at which a point passes the moments and the inequalities."""
+        of_moments = zip(self.moments, misfits(self.moments, point), strict=True)
+        found = [moment.excess(misfit) for moment, misfit in of_moments if misfit]
         return max([0.0, *found, *(part.misfit(point) for part in self.inequalities)])
 
-    def without_checks(self) -> "Problem | None":
-        """A problem without checks whose set lies within this one's."""
+    def without_programs(self) -> "Problem | None":
+        """A problem without programs whose set lies within this one's."""
         if self.sufficient is None:
             return None
-        return replace(self, screens=self.sufficient, checks=[], sufficient=None).with_slack(self.slack)
+        return replace(self, moments=self.sufficient, programs=[], sufficient=None).with_slack(self.slack)
 
     def with_slack(self, slack: float) -> "Problem":
-        allowances = np.array([screen.allowance for screen in self.screens])
-        return replace(self, slack=slack, screen_slack=slack + allowances * (1 - slack))
+        allowances = np.array([moment.allowance for moment in self.moments])
+        return replace(self, slack=slack, moment_slack=slack + allowances * (1 - slack))
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from qpanel.criteria.screens import Box
+from qpanel.criteria.moments import Box
 from qpanel.residuals.stack import read_columns
 from qpanel.search.bounding import End, Range
 from qpanel.search.problem import Bounds, Stop
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.sets.shadows import span
+from qpanel.sets.projections import span
 
 _NEAR_A_LIMIT = 1.02  # a divisor within this factor of an end of its range counts as there
 _MOST_ASKED_UNITS = 600_000  # over the cells that vary; past it, each end would take over a second
@@ -48,20 +48,20 @@ def telling_cells(tree: Tree, ranges: list[Range], focused: list[Range]) -> tupl
     problem = tree.problem
     if not (tree.open or tree.settled):
         return tuple(cell for cell, _ in tree.conflicts.most_common())
-    cells = {check.stack.cell for check in tree.prober.checks_that_failed}
+    cells = {program.stack.cell for program in tree.prober.programs_that_failed}
     varying = tree.moving
-    units = np.array([len(problem.screens[i].stack.y) for i in varying])
+    units = np.array([len(problem.moments[i].stack.y) for i in varying])
     if units.sum() > _MOST_ASKED_UNITS:
         varying = varying[units <= _MOST_ASKED_UNITS / len(units)]
     ends = ((one, end) for one in (focused if len(varying) else ranges) for end in (one.lower, one.upper))
     for one, end in ends:
         if (point := end.attained_point) is not None:
-            # Far from an end, a screen that a check implies is seldom tight, and slow to ask.
+            # Far from an end, a moment that a program implies is seldom tight, and slow to ask.
             asked = varying[tree.essential[varying]] if one.relative_gap(end) > TUNING.rough_tol else varying
-            rows = tree.slabs & tree.half_spaces(asked, Box.at(point))
+            rows = tree.fixed_rows & tree.half_spaces(asked, Box.at(point))
             tight = rows.bounds - rows.normals @ point <= (_NEARLY_TIGHT if len(varying) else problem.margin)
-            screens = np.r_[tree.fixed, asked][tight & rows.normals.any(axis=1)]
-            cells |= {problem.screens[i].stack.cell for i in screens}
+            moments = np.r_[tree.fixed, asked][tight & rows.normals.any(axis=1)]
+            cells |= {problem.moments[i].stack.cell for i in moments}
     return tuple(sorted(cells))
 
 
@@ -75,7 +75,7 @@ def _end_status(tree: Tree, coefficient: Range, end: End, tol: float) -> str:
         return "undecided"
     if len(problem.domain.bounds):
         ((_, term),) = end.goal.terms.items()
-        stacks = [screen.stack for screen in problem.screens] + [check.stack for check in problem.checks]
+        stacks = [moment.stack for moment in problem.moments] + [program.stack for program in problem.programs]
         read = read_columns(stacks, problem.space.dimension) | problem.cuts.normals.any(axis=0)
         at_limit = outer >= end.goal.maximize(problem.domain)[0] - problem.margin
         if at_limit or term[:-1][~read].any() or _needs_extreme_divisor(tree, end):

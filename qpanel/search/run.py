@@ -68,7 +68,7 @@ def find_point(problem: Problem, settings: Settings) -> Existence:
 
 
 def threshold(
-    eased: Callable[[float], Problem], high: float, settings: Settings
+    relaxed: Callable[[float], Problem], high: float, settings: Settings
 ) -> tuple[float, float, Floats | None, bool]:
     """Bisect a growing family of sets: the one at the first value is empty, and the second holds the point.
 
@@ -77,7 +77,7 @@ def threshold(
     low, floor, point = 0.0, 0.0, None
     for _ in range(_BISECTIONS):
         middle = (floor + high) / 2
-        found = find_point(eased(middle), settings)
+        found = find_point(relaxed(middle), settings)
         if found.point is not None:
             high, point = middle, found.point
         else:
@@ -88,7 +88,7 @@ def threshold(
 def least_slack(problem: Problem, settings: Settings) -> tuple[float, Floats | None]:
     """A slack at which the set has a point, within 0.2% of a cell's mass of the least if every step is decided."""
     _, slack, point, _ = threshold(problem.with_slack, 1.0, settings)
-    if point is not None and not problem.checks:
+    if point is not None and not problem.programs:
         slack = min(slack, problem.closed_form_misfit(point))
     return min(math.ceil(slack * 1e9 - 0.01) / 1e9, 1.0), point
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpanel import clock
 from qpanel._typing import Floats
-from qpanel.criteria.screens import Box, half_spaces
+from qpanel.criteria.moments import Box, half_spaces
 from qpanel.search.problem import Answer, Bounds, Problem, Settings, Stop
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
@@ -20,7 +20,7 @@ _LINES_A_COEFFICIENT = 30  # enough to find the corners of the paper's diamond t
 
 
 def sample(admits: Callable[[Floats], bool], guide: Problem, settings: Settings) -> Answer:
-    """The points that `admits` accepts. The set of `guide`, which has only screens, says where to start."""
+    """The points that `admits` accepts. The set of `guide`, which has only moments, says where to start."""
     sampler, k = _Sampler(admits, guide, settings), guide.space.dimension
     stopped = sampler.run()
     runs = sampler.runs
@@ -87,11 +87,11 @@ class _Sampler:
     def _start(self) -> Floats:
         """The middle of the pairwise set, or the point that comes closest to it."""
         problem, domain = self.guide, self.guide.domain
-        rows = half_spaces(problem.screens, problem.screen_slack, Box.at(domain.centre))
+        rows = half_spaces(problem.moments, problem.moment_slack, Box.at(domain.centre))
         rows = (rows & problem.cuts).merged()
         depth, _ = (domain & rows).deepest(np.r_[np.zeros(len(domain.bounds)), np.ones(len(rows.bounds))])
-        eased = (domain & Polyhedron(rows.normals, rows.bounds - min(depth, 0))).settled(problem.tolerance)
-        return (eased or domain).centre
+        relaxed = (domain & Polyhedron(rows.normals, rows.bounds - min(depth, 0))).settled(problem.tolerance)
+        return (relaxed or domain).centre
 
     def _accepts(self, point: Floats) -> bool:
         if clock.is_up():

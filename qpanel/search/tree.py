@@ -8,13 +8,13 @@ import numpy as np
 
 from qpanel import limits
 from qpanel._typing import Floats, Ints
-from qpanel.criteria.checks import Effort
-from qpanel.criteria.screens import Box, half_spaces, misfits
+from qpanel.criteria.cell_programs import Effort
+from qpanel.criteria.moments import Box, half_spaces, misfits
 from qpanel.programs import solvers
 from qpanel.search.far_cones import FarCone, cones_around, proved_ray
 from qpanel.search.nodes import Node, subtract
-from qpanel.search.probing import Prober
 from qpanel.search.problem import Problem
+from qpanel.search.regions import Prober
 from qpanel.search.tuning import TUNING
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import FLAT, Polyhedron
@@ -30,14 +30,14 @@ class Tree:
         solvers.forget()
         self.problem, self.tolerance, self.dimension = problem, problem.tolerance, problem.space.dimension
         self.effort = Effort(problem.slack, TUNING.first_budget)
-        self.prober = Prober(problem.checks, self.tolerance, n_jobs)
-        moves = np.array([len(screen.varying) > 0 for screen in problem.screens], dtype=bool)
+        self.prober = Prober(problem.programs, self.tolerance, n_jobs)
+        moves = np.array([len(moment.varying) > 0 for moment in problem.moments], dtype=bool)
         self.fixed, self.moving = np.flatnonzero(~moves), np.flatnonzero(moves)
-        self.essential = np.array([screen.essential for screen in problem.screens], dtype=bool)
+        self.essential = np.array([moment.essential for moment in problem.moments], dtype=bool)
         self.varying, self.leverage = _leverage(problem, self.moving)
-        self.slabs = self.half_spaces(self.fixed, Box.at(np.zeros(self.dimension)))
-        self.root = (problem.start & self.slabs).settled(self.tolerance)
-        self.implying = problem.without_checks()
+        self.fixed_rows = self.half_spaces(self.fixed, Box.at(np.zeros(self.dimension)))
+        self.root = (problem.start & self.fixed_rows).settled(self.tolerance)
+        self.implying = problem.without_programs()
         self.open: list[Node] = []
         self.settled: list[Polyhedron] = []
         self.proved: list[Polyhedron] = []
@@ -46,8 +46,8 @@ class Tree:
         if known is not None:
             self.settled, self.proved, pieces = list(known.settled), list(known.proved), known.undecided
         elif self.root is None and (start := problem.start.settled(self.tolerance)) is not None:
-            self._count_conflicts(start, self.slabs, self.fixed)
-        if not problem.checks and not len(self.moving):
+            self._count_conflicts(start, self.fixed_rows, self.fixed)
+        if not problem.programs and not len(self.moving):
             self.settled, self.proved = self.settled + pieces, self.proved + pieces
         else:
             self.open = self._first_nodes(pieces)
@@ -56,17 +56,17 @@ class Tree:
         undecided = [node.piece for node in self.open]
         return Bracket(self.problem.space, list(self.settled), undecided, list(self.proved), self.tolerance)
 
-    def half_spaces(self, screens: Ints, box: Box, favour: int = 1) -> Polyhedron:
-        chosen = [self.problem.screens[i] for i in screens]
-        return half_spaces(chosen, self.problem.screen_slack[screens], box, favour)
+    def half_spaces(self, moments: Ints, box: Box, favour: int = 1) -> Polyhedron:
+        chosen = [self.problem.moments[i] for i in moments]
+        return half_spaces(chosen, self.problem.moment_slack[moments], box, favour)
 
-    def slice_at(self, point: Floats, screens: Ints) -> Polyhedron:
-        """The points that pass `screens` and share the varying coefficients of `point`."""
-        if not len(screens):
+    def slice_at(self, point: Floats, moments: Ints) -> Polyhedron:
+        """The points that pass `moments` and share the varying coefficients of `point`."""
+        if not len(moments):
             return Polyhedron.whole(self.dimension)
         values = point[self.varying]
         plane = Polyhedron.between(np.eye(self.dimension)[self.varying], values, values)
-        return self.half_spaces(screens, Box.at(point)) & plane
+        return self.half_spaces(moments, Box.at(point)) & plane
 
     def spend_more(self) -> bool:
         """Allow larger programs, unless the largest are allowed already."""
@@ -85,7 +85,7 @@ class Tree:
         """Take the step that a node needs before any point of it is tried, if it needs one."""
         if node.cone is not None:
             self._work_on_cone(node, node.cone)
-        elif len(node.screens) and self.size_of(node.piece) < TUNING.retighten_below * node.tightened_at:
+        elif len(node.moments) and self.size_of(node.piece) < TUNING.retighten_below * node.tightened_at:
             self._tighten(node)
         else:
             return False
@@ -93,31 +93,33 @@ class Tree:
 
     def resolve(self, node: Node, point: Floats, carve: bool = True) -> None:
         """Make progress on a prepared node at one of its points. `carve` removes a proved region from it."""
-        if not self.problem.checks:
+        if not self.problem.programs:
             return self.split(node)
-        unproved = self.essential[node.screens].any()
-        passes = node.passes_screens is not None and node.passes_screens.depth(point) >= -self.tolerance
-        if len(node.screens) and not passes and self._should_split(node, point, bool(unproved)):
+        unproved = self.essential[node.moments].any()
+        passes = node.passes_moments is not None and node.passes_moments.depth(point) >= -self.tolerance
+        if len(node.moments) and not passes and self._should_split(node, point, bool(unproved)):
             return self.split(node)
         if self.implying is not None and self.prober.known_failure(point) is None:
-            # The check that fails by most cuts deepest, and its screens say which that is.
+            # The program that fails by most cuts deepest, and its moments say which that is.
             by_cell: dict[int, float] = defaultdict(float)
-            for screen, misfit in zip(self.implying.screens, misfits(self.implying.screens, point), strict=True):
-                by_cell[screen.stack.cell] += screen.excess(misfit)
-            self.prober.order.sort(key=lambda number: -by_cell[self.problem.checks[number].stack.cell])
+            for moment, misfit in zip(self.implying.moments, misfits(self.implying.moments, point), strict=True):
+                by_cell[moment.stack.cell] += moment.excess(misfit)
+            self.prober.order.sort(key=lambda number: -by_cell[self.problem.programs[number].stack.cell])
         finding = self.prober.examine(point, self.effort)
-        if finding.fits is None and len(node.screens) and self.size_of(node.piece) > TUNING.checked_box:
+        if finding.fits is None and len(node.moments) and self.size_of(node.piece) > TUNING.smallest_box:
             self.split(node)
         elif finding.fits is None:
             node.stuck = True
         elif not finding.fits:
-            self.conflicts[self.problem.checks[finding.check].stack.cell] += 1
+            self.conflicts[self.problem.programs[finding.program].stack.cell] += 1
             self.substitute(node, subtract(node.piece, finding.region, False, self.tolerance)[0])
         elif unproved and not passes:
             self.split(node)
         else:
-            region = finding.region & node.passes_screens if unproved and node.passes_screens else finding.region
-            self.prove(region & (node.piece if self.essential[self.moving].any() else self.problem.start & self.slabs))
+            region = finding.region & node.passes_moments if unproved and node.passes_moments else finding.region
+            self.prove(
+                region & (node.piece if self.essential[self.moving].any() else self.problem.start & self.fixed_rows)
+            )
             if carve:
                 outside, inside = subtract(node.piece, region, True, self.tolerance)
                 node.stuck = inside is None and len(outside) == 1  # the point itself could not be carved out
@@ -127,17 +129,17 @@ class Tree:
 
     def attain(self, point: Floats, level: Polyhedron) -> bool:
         """Try to prove a point, and as much around it as comes cheaply. It may move within `level`."""
-        region = self.problem.start & self.slabs
+        region = self.problem.start & self.fixed_rows
         if len(self.moving):
             section = (region & self.slice_at(point, self.moving)).settled(self.tolerance)
             within = section and (section & level).settled(self.tolerance)
             if section is None or within is None:
                 return False
-            # The middle of what the screens allow is likelier to pass the checks.
+            # The middle of what the moments allow is likelier to pass the programs.
             point, region = within.centre, section if self.essential[self.moving].any() else region
         if region.depth(point) < -self.tolerance or self.prober.known_failure(point):
             return False
-        finding = self.prober.examine(point, replace(self.effort, wanted=True)) if self.problem.checks else None
+        finding = self.prober.examine(point, replace(self.effort, wanted=True)) if self.problem.programs else None
         if finding is not None and finding.fits is None and not self.proved:
             self.spend_more()
         if finding is not None and not finding.fits:
@@ -145,7 +147,7 @@ class Tree:
         return self.prove(region if finding is None else region & finding.region)
 
     def probe_beside_implying(self, point: Floats, level: Polyhedron) -> bool:
-        """Take a step at the open point of `level` that comes closest to passing the screens that imply the checks.
+        """Take a step at the open point of `level` that comes closest to passing the moments that imply the programs.
 
         The coefficients that vary within cells stay as in `point`. Say whether there was such a point.
         """
@@ -153,7 +155,7 @@ class Tree:
         plane = level & Polyhedron.between(
             np.eye(self.dimension)[self.varying], point[self.varying], point[self.varying]
         )
-        rows = half_spaces(self.implying.screens, self.implying.screen_slack, Box.at(point)).merged()
+        rows = half_spaces(self.implying.moments, self.implying.moment_slack, Box.at(point)).merged()
         found = []
         for node in self.open:
             if not node.stuck and (section := (node.piece & plane).settled(self.tolerance)) is not None:
@@ -162,9 +164,9 @@ class Tree:
         if not found:
             return False
         depth, node, section = max(found, key=lambda entry: entry[0])
-        eased = Polyhedron(rows.normals, rows.bounds - depth + TUNING.guide_easing * abs(depth))
+        relaxed = Polyhedron(rows.normals, rows.bounds - depth + TUNING.guide_relaxation * abs(depth))
         if not self.prepare(node):
-            self.resolve(node, ((section & eased).settled(self.tolerance) or section).centre, carve=False)
+            self.resolve(node, ((section & relaxed).settled(self.tolerance) or section).centre, carve=False)
         return True
 
     def prove(self, region: Polyhedron) -> bool:
@@ -195,22 +197,22 @@ class Tree:
                     nodes.append(Node(part, self.moving, cone))
         return nodes
 
-    def narrowed(self, node: Node, box: Box, screens: Ints) -> Polyhedron | None:
-        """The node within its screens' outer half-spaces; if nothing is left, it is dropped."""
-        rows = self.half_spaces(screens, box)
+    def narrowed(self, node: Node, box: Box, moments: Ints) -> Polyhedron | None:
+        """The node within its moments' outer half-spaces; if nothing is left, it is dropped."""
+        rows = self.half_spaces(moments, box)
         piece = (node.piece & rows).settled(self.tolerance)
         if piece is None:
-            self._count_conflicts(node.piece, rows, screens)
+            self._count_conflicts(node.piece, rows, moments)
             self.substitute(node, [])
         return piece
 
     def _work_on_cone(self, node: Node, cone: FarCone) -> None:
         """Exclude a far cone, or split it by direction, or peel off its near end as an ordinary node."""
-        piece = self.narrowed(node, cone.box(node.piece, self.varying), node.screens)
+        piece = self.narrowed(node, cone.box(node.piece, self.varying), node.moments)
         if piece is None:
             return
         widths = (cone.high - cone.low) * self.leverage[np.searchsorted(self.varying, cone.columns)]
-        spread = 1 + self.problem.screens[0].stack.scale.spread
+        spread = 1 + self.problem.moments[0].stack.scale.spread
         if widths.max(initial=0) > max(spread / cone.distance, TUNING.narrowest_cone):
             parts: list[tuple[Polyhedron, FarCone | None]] = [
                 (part.rows(self.dimension), part) for part in cone.halves(widths)
@@ -228,40 +230,40 @@ class Tree:
 
     def _prove_ray(self, piece: Polyhedron) -> None:
         far = (piece & self.slice_at(piece.centre, self.moving)).settled(self.tolerance)
-        if far is not None and not self.problem.checks:
+        if far is not None and not self.problem.programs:
             self.prove(far)
-            ray = proved_ray(self.problem.screens, self.problem.start, far.centre)
+            ray = proved_ray(self.problem.moments, self.problem.start, far.centre)
             if ray is not None:
                 self.prove(ray)
 
     def _tighten(self, node: Node) -> None:
-        """Apply the screens over the node's box, then forget those that hold throughout."""
+        """Apply the moments over the node's box, then forget those that hold throughout."""
         size = self.size_of(node.piece)
-        piece = self.narrowed(node, self.box_of(node.piece), node.screens)
+        piece = self.narrowed(node, self.box_of(node.piece), node.moments)
         if piece is None:
             return
         child = node.child(piece)
-        inner = self.half_spaces(node.screens, self.box_of(child.piece), favour=-1)
+        inner = self.half_spaces(node.moments, self.box_of(child.piece), favour=-1)
         doubtful = child.piece.touched(inner, -self.tolerance)
-        child.screens, child.tightened_at = node.screens[doubtful], max(size, FLAT) if size else 0.0
-        needed = doubtful & self.essential[node.screens]
-        child.passes_screens = (child.piece & Polyhedron(inner.normals[needed], inner.bounds[needed])).settled(
+        child.moments, child.tightened_at = node.moments[doubtful], max(size, FLAT) if size else 0.0
+        needed = doubtful & self.essential[node.moments]
+        child.passes_moments = (child.piece & Polyhedron(inner.normals[needed], inner.bounds[needed])).settled(
             self.tolerance
         )
-        if not self.problem.checks:
-            if child.passes_screens is not None:
-                self.prove(child.passes_screens)
+        if not self.problem.programs:
+            if child.passes_moments is not None:
+                self.prove(child.passes_moments)
             if not needed.any():
                 return self.substitute(node, [], [child.piece])
-            self.prove(child.piece & self.slice_at(self.box_of(child.piece).centre, child.screens))
+            self.prove(child.piece & self.slice_at(self.box_of(child.piece).centre, child.moments))
         return self.substitute(node, [child])
 
     def _should_split(self, node: Node, point: Floats, unproved: bool) -> bool:
-        """Whether a smaller box would help more than a check at `point`."""
-        # Checks cut along exact ties, which boxes only approach; but on large cells they cost much more.
-        if not unproved and self.size_of(node.piece) < TUNING.checked_box:
+        """Whether a smaller box would help more than a program at `point`."""
+        # Programs cut along exact ties, which boxes only approach; but on large cells they cost much more.
+        if not unproved and self.size_of(node.piece) < TUNING.smallest_box:
             return False
-        return self.slice_at(point, node.screens).depth(point) < -self.tolerance
+        return self.slice_at(point, node.moments).depth(point) < -self.tolerance
 
     def split(self, node: Node) -> None:
         low, high = node.piece.extent(self.varying)
@@ -284,19 +286,19 @@ class Tree:
         """How far the box moves a typical residual."""
         return float(self.box_of(piece).radius[self.varying] @ self.leverage)
 
-    def _count_conflicts(self, piece: Polyhedron, rows: Polyhedron, screens: Ints) -> None:
+    def _count_conflicts(self, piece: Polyhedron, rows: Polyhedron, moments: Ints) -> None:
         """Count the cells whose half-spaces are the most broken at the point that breaks them least."""
         finite = np.isfinite(rows.bounds)
         rows = Polyhedron(rows.normals[finite], rows.bounds[finite])
         _, point = (piece & rows).deepest(np.r_[np.zeros(len(piece.bounds)), np.ones(finite.sum())])
         room = rows.bounds - rows.normals @ point
-        worst = screens[finite][room <= room.min(initial=0) + self.tolerance]
-        self.conflicts.update({self.problem.screens[i].stack.cell for i in worst})
+        worst = moments[finite][room <= room.min(initial=0) + self.tolerance]
+        self.conflicts.update({self.problem.moments[i].stack.cell for i in worst})
 
 
 def _leverage(problem: Problem, moving: Ints) -> tuple[Ints, Floats]:
     """The coefficients on which some half-space depends, and how far each moves a typical residual."""
-    stacks = {id(problem.screens[i].stack): problem.screens[i].stack for i in moving}
+    stacks = {id(problem.moments[i].stack): problem.moments[i].stack for i in moving}
     total = np.zeros(problem.space.dimension)
     for stack in stacks.values():
         total[stack.varying] += np.abs(stack.deviations).mean(axis=0).max(axis=0) / len(stacks)

@@ -10,7 +10,7 @@ import shapely
 from qpanel._typing import Floats
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.sets.shadows import Interval, shadows, span, union
+from qpanel.sets.projections import Interval, projections, span, union
 from qpanel.sets.space import Space
 from qpanel.ties import MARGIN
 
@@ -69,9 +69,9 @@ class Bracket:
         parts = union(spans, self.margin)
         if len(parts) < 2 or np.diff(np.ravel(parts))[1::2].min() > 1e4 * self.margin:
             return parts
-        eased = [span(Polyhedron(piece.normals, piece.bounds + 6 * self.tolerance), objective) for piece in pieces]
+        relaxed = [span(Polyhedron(piece.normals, piece.bounds + 6 * self.tolerance), objective) for piece in pieces]
         groups = [
-            [part for part in parts if low <= part[1] and part[0] <= high] for low, high in union(eased, self.margin)
+            [part for part in parts if low <= part[1] and part[0] <= high] for low, high in union(relaxed, self.margin)
         ]
         return [(group[0][0], group[-1][1]) for group in groups if group]
 
@@ -87,7 +87,7 @@ class Bracket:
 
         def cast(pieces: list[Polyhedron]) -> list[Floats]:
             clipped = [(piece & window).settled(self.tolerance) for piece in pieces] if len(window.bounds) else pieces
-            return [shadow for piece in clipped if piece for shadow in shadows(piece, across, up)]
+            return [projection for piece in clipped if piece for projection in projections(piece, across, up)]
 
         inner = cast(self.proved)
         outer = inner + cast(self.undecided)

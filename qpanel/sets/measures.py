@@ -12,7 +12,7 @@ from qpanel._typing import Floats
 from qpanel.errors import warn
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import FLAT, Polyhedron
-from qpanel.sets.shadows import thin_slices
+from qpanel.sets.projections import thin_slices
 from qpanel.sets.space import Space
 
 _MAX_VOLUME_DIMENSION = 6

@@ -68,7 +68,7 @@ class Polyhedron:
         return float(point[-1]), point[:-1]
 
     def settled(self, tolerance: float) -> "Polyhedron | None":
-        """`None` if the set is empty by more than a tie; otherwise the set, eased just enough to hold a point."""
+        """`None` if the set is empty by more than a tie; otherwise the set, relaxed just enough to hold a point."""
         if np.isneginf(self.bounds).any():
             return None
         merged = self.merged()

@@ -28,7 +28,7 @@ _MOST_ROUNDS = 300  # of clipping; each takes a fixed share off the errors, and 
 _BISECTIONS = 14  # for four digits of a slack
 _SETTLED = 1e-3  # a round that takes less than this share off every shortfall is the last
 
-# From each row's pay where `h` is positive and where it is negative, an addition to each half-space's bound.
+# From each row's excess where `h` is positive and where it is negative, an addition to each half-space's bound.
 Allowance = Callable[[Floats, Floats], Floats]
 
 
@@ -68,7 +68,7 @@ class Solved:
 
 
 @dataclass(frozen=True, eq=False)
-class Inequalities:
+class ShortfallInequalities:
     """The shortfall inequalities of one design, in standard units."""
 
     design: Design
@@ -158,12 +158,12 @@ class Inequalities:
             low, high = (low, middle) if passes else (middle, high)
         return max(high, self.misfit_by_pairs(point))
 
-    def pay(self, errors: Floats) -> tuple[Floats, Floats]:
+    def excesses(self, errors: Floats) -> tuple[Floats, Floats]:
         """What each row adds to a shortfall for each unit of `|h|`, where `h` is positive and where it is negative."""
         return np.maximum(errors, 0) / (1 - self.level), np.maximum(-errors, 0) / self.level
 
     def shortfalls(self, errors: Floats) -> Floats:
-        above, below = self.pay(errors)
+        above, below = self.excesses(errors)
         positive, negative = self._signed_parts
         return np.r_[positive @ above + negative @ below, positive @ below + negative @ above]
 
@@ -185,7 +185,7 @@ class Inequalities:
         shortfalls = self.shortfalls(errors)
         bounds = self.centres + shortfalls / (1 - slack)
         if allowance is not None:
-            bounds = bounds + allowance(*self.pay(errors))
+            bounds = bounds + allowance(*self.excesses(errors))
         return Solved(Polyhedron(self.normals, bounds), shortfalls, errors)
 
     def _caps(self, rows: Polyhedron) -> Floats:

@@ -11,7 +11,7 @@ import pandas as pd
 from qpanel._typing import Floats
 from qpanel.criteria.certificate import Evidence, excludes
 from qpanel.residuals.stack import least_straddle
-from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.tables.columns import plain
 
 _KEYS = ["unit", "start", "end"]
@@ -81,7 +81,7 @@ class LinearCertificate(_Sum):
         )
 
 
-def certify_shortfall(inequalities: Inequalities, coefficients: Floats) -> LinearCertificate:
+def certify_shortfall(inequalities: ShortfallInequalities, coefficients: Floats) -> LinearCertificate:
     """The half-space that the user's `coefficients` break most, with errors clipped as those coefficients allow."""
     design, panel, scale = inequalities.design, inequalities.design.panel, inequalities.design.scale
     index = design.x @ (coefficients / design.coefficient_units)
@@ -134,7 +134,7 @@ class PairCertificate(_Sum):
         return float(weights @ (threshold + np.maximum(change - threshold, 0) / self.straddle))
 
 
-def certify_pairs(inequalities: Inequalities, slopes: Floats) -> PairCertificate:
+def certify_pairs(inequalities: ShortfallInequalities, slopes: Floats) -> PairCertificate:
     """The half-space and the thresholds that `slopes`, in standard units, break most."""
     design, panel, bounds = inequalities.design, inequalities.design.panel, inequalities.pairs
     assert bounds is not None
@@ -158,7 +158,7 @@ def certify_pairs(inequalities: Inequalities, slopes: Floats) -> PairCertificate
     return PairCertificate(residuals, multipliers, unit * design.scale.tolerance / 2, straddle)
 
 
-def certify_exclusion(bounds: Sequence[Inequalities], point: Floats) -> Evidence | None:
+def certify_exclusion(bounds: Sequence[ShortfallInequalities], point: Floats) -> Evidence | None:
     """That of the first bound which excludes the point."""
     for bound in bounds:
         if bound.misfit_by_pairs(point):

@@ -12,7 +12,7 @@ from qpanel.criteria.base import WithoutCells
 from qpanel.errors import InputError
 from qpanel.regression.prediction import Learner, Predictor
 from qpanel.residuals.stack import Residuals
-from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.shortfall.contrasts import path_contrasts, regression_contrasts
 from qpanel.shortfall.pair_bounds import PairBounds
 from qpanel.tables.design import Design
@@ -65,7 +65,9 @@ class Shortfall(WithoutCells):
     def predictor(self, design: Design, level: float) -> Predictor:
         return Predictor(design, level, self.learner, self.seed)
 
-    def inequalities(self, design: Design, partition: Partition, level: float, *, by_pairs: bool) -> list[Inequalities]:
+    def inequalities(
+        self, design: Design, partition: Partition, level: float, *, by_pairs: bool
+    ) -> list[ShortfallInequalities]:
         """For a law, those of each exact path; for a sample, those of a regression on all units.
 
         `by_pairs` prepares them for a bound on serial dependence.
@@ -74,7 +76,7 @@ class Shortfall(WithoutCells):
         if panel.population:
             paths = path_rows(design)
             quantiles = _own_quantiles(design, paths, level)
-            found.append(Inequalities(design, level, path_contrasts(design, paths), quantiles, None))
+            found.append(ShortfallInequalities(design, level, path_contrasts(design, paths), quantiles, None))
         else:
             predictor = partition.predictor
             if predictor is None or not self._made(predictor, level):
@@ -84,7 +86,7 @@ class Shortfall(WithoutCells):
             for prediction in predictions:
                 predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
                 is_spare = prediction is not predictor.from_everything
-                found.append(Inequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))
+                found.append(ShortfallInequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))
         if by_pairs:  # a predicted effect cancels within a pair, so the first serves for all
             pairs = PairBounds.of(panel, found[0].contrasts, design.y - found[0].predicted, folds, level)
             found[0] = replace(found[0], pairs=pairs)

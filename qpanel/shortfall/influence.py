@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats
-from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.tables.columns import plain
 from qpanel.wording import listed
 
@@ -14,13 +14,13 @@ _HEAVY_SHARE = 0.25  # five times what the weights let an ordinary unit have
 _NEARLY_BINDS = 0.1  # of the width; further out, cells set the bound and the unit does not matter
 
 
-def describe_heavy_units(inequalities: Inequalities, slack: float, ends: pd.DataFrame, *, named: bool) -> str:
+def describe_heavy_units(inequalities: ShortfallInequalities, slack: float, ends: pd.DataFrame, *, named: bool) -> str:
     """A note on the regressors whose `ends` owe much of their width to one unit; empty if there are none."""
     design, isolates, solved = inequalities.design, inequalities.contrasts.isolates, inequalities.at_slack(slack)
-    panel, pay, heavy = design.panel, inequalities.pay(solved.errors), defaultdict(list)
+    panel, excesses, heavy = design.panel, inequalities.excesses(solved.errors), defaultdict(list)
     for number in np.flatnonzero((isolates >= 0) & (isolates < panel.n_regressors)).tolist():
         sides = [number, number + len(isolates)]
-        by_unit = np.add(*(np.bincount(*inequalities.terms(side, *pay), panel.n_units) for side in sides))
+        by_unit = np.add(*(np.bincount(*inequalities.terms(side, *excesses), panel.n_units) for side in sides))
         share = np.max(by_unit) / max(np.sum(by_unit), design.scale.tolerance)
         if share >= _HEAVY_SHARE and _binds(inequalities, solved.rows.bounds[sides], number, ends):
             heavy[plain(panel.entities[np.argmax(by_unit)])].append(f"{panel.names[isolates[number]]} ({share:.0%})")
@@ -29,7 +29,7 @@ def describe_heavy_units(inequalities: Inequalities, slack: float, ends: pd.Data
     return note if heavy else ""
 
 
-def _binds(inequalities: Inequalities, bounds: Floats, number: int, all_ends: pd.DataFrame) -> bool:
+def _binds(inequalities: ShortfallInequalities, bounds: Floats, number: int, all_ends: pd.DataFrame) -> bool:
     """Whether an end of the set is near the contrast's own."""
     j = inequalities.contrasts.isolates[number]
     upper, lower = bounds * [1, -1] / inequalities.normals[number, j] * inequalities.design.coefficient_units[j]

@@ -9,7 +9,7 @@ from qpanel._typing import Bools, Floats, Ints
 from qpanel.regression import few_clusters
 from qpanel.residuals.stack import least_straddle
 from qpanel.sets.polyhedron import Polyhedron
-from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.bound import ShortfallInequalities
 
 _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
 
@@ -18,7 +18,7 @@ _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the c
 class Student:
     """Student's bounds on all half-spaces together, by Bonferroni's inequality."""
 
-    inequalities: Inequalities
+    inequalities: ShortfallInequalities
 
     def rows(self, alpha: float, times: float) -> Polyhedron:
         """Half-spaces that all hold with probability about `1 - alpha` or more, if `times` is one."""

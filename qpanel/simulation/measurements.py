@@ -9,7 +9,7 @@ from scipy import sparse
 
 from qpanel._typing import Floats
 from qpanel.cells.partition import Cells
-from qpanel.criteria.checks import CouplingCheck
+from qpanel.criteria.cell_programs import CouplingProgram
 from qpanel.criteria.finite_dual import FiniteDual
 from qpanel.criteria.outer_bounds import Pairwise
 from qpanel.criteria.sieve import Sieve
@@ -143,7 +143,7 @@ def _programs(pairwise: SetResult) -> list[dict[str, Any]]:
     corner = piece.maximize(np.eye(piece.dimension)[0])[1]
     point = piece.centre if corner is None else (corner + piece.centre) / 2
     stack = max(stacks, key=lambda stack: float(np.ptp(stack.slopes @ point)))
-    check = CouplingCheck(stack, "CLARABEL")
+    check = CouplingProgram(stack, "CLARABEL")
     coupling, anchors = check.coupling(check.window(point))
     n, values = len(stack.y), stack.at(point)
     units, places = np.divmod(np.arange(n * len(anchors)), len(anchors))

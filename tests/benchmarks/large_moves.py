@@ -69,8 +69,13 @@ def experiment(moves, place, q, max_correlation, clustered, draws):
 
 
 def designs():
-    settings = [(0.5, 1.0, False), (0.5, 0.0, False), (0.25, 1.0, True), (0.5, 0.3, True)]
-    return [(moves, place, *setting) for moves, place, setting in itertools.product(MOVES, PLACES, settings)]
+    """The first three kinds of move get every setting in the regressor and a control, and the rest get two."""
+    settings = [(0.5, 1.0, False), (0.5, 0.3, True), (0.5, 0.0, False), (0.25, 1.0, True)]
+    return [
+        (moves, place, *setting)
+        for moves, place in itertools.product(MOVES, PLACES)
+        for setting in (settings if moves in list(MOVES)[:3] and place in PLACES[:2] else settings[:2])
+    ]
 
 
 def main(draws=300, path=None, *words):

@@ -46,8 +46,8 @@ def test_the_reference_sets(case):
         assert (result.kind, result.status) == ("sharp", "exact")
         assert_intervals(result.project("b1").intervals, numbers(expected))
         if len(case["law"][0]["x"]) == 2:  # where the paper's sharp set is the pairwise one
-            screened = model.fit(case["q"], criterion=qp.Pairwise(), max_correlation=float(bound))
-            assert_intervals(screened.project("b1").intervals, numbers(case["screened"][bound]))
+            momented = model.fit(case["q"], criterion=qp.Pairwise(), max_correlation=float(bound))
+            assert_intervals(momented.project("b1").intervals, numbers(case["screened"][bound]))
 
 
 @pytest.mark.parametrize(("periods", "q"), [(2, 0.5), (2, 0.3), (3, 0.5)])
@@ -116,16 +116,16 @@ def test_coverage_where_the_bound_is_tight(criterion):
 
 
 @pytest.mark.parametrize(
-    "model",
-    [training, lambda: training("hrsemp ~ grant + grant_1 + lemploy + TimeEffects")],
+    ("model", "n_bootstraps"),
+    [(training, 1), (lambda: training("hrsemp ~ grant + grant_1 + lemploy + TimeEffects"), 0)],
     ids=["discrete", "with controls"],
 )
-def test_a_curve_nests_and_equals_the_single_fits(model, monkeypatch):
+def test_a_curve_nests_and_equals_the_single_fits(model, n_bootstraps, monkeypatch):
     model, made, make = model(), [], Bootstrap.of
     monkeypatch.setattr(Bootstrap, "of", lambda *arguments: made.append(1) or make(*arguments))
     curve = model.sensitivity("grant", correlations=[1, 0, 0.25, 0.5, 0.97])
     table = curve.tidy()
-    assert list(curve) == table["max_correlation"].tolist() == [0, 0.25, 0.5, 0.97, 1] and len(made) == 1
+    assert list(curve) == table["max_correlation"].tolist() == [0, 0.25, 0.5, 0.97, 1] and len(made) == n_bootstraps
     for columns in (["lower", "upper"], ["conf_lower", "conf_upper"]):
         assert all(covers([wide], [narrow]) for narrow, wide in itertools.pairwise(table[columns].to_numpy()))
     for bound in (0.25, 1):

@@ -76,14 +76,14 @@ def test_clustering_by_the_entity_changes_nothing(table, formula):
 
 
 def test_a_cells_size_counts_its_clusters():
-    """Ten clusters of a hundred movers are a small cell, whose slack keeps the estimate from collapsing."""
+    """Ten clusters of a hundred movers are a small cell, whose allowance keeps the estimate from collapsing."""
     table = designs.clustered_table(50, 10, 0.5, seed=0)
     table = pd.concat([table.assign(id=table["id"] + 1000 * k) for k in range(10)])
     plain, clustered = (
         sample_model(table, "y ~ x", cluster=by).fit(criterion=qp.Pairwise()) for by in (None, "cluster")
     )
     assert np.ptp(ends(plain)) < 0.1 and np.ptp(ends(clustered)) > 1.9
-    assert re.search(r"1 eased for having under \d+ clusters", notes(clustered))
+    assert re.search(r"each may misfit by \d+% to \d+% for its noise", notes(clustered))
 
 
 def test_a_fold_never_parts_a_cluster():
@@ -109,7 +109,7 @@ def test_the_draws_are_blind_to_labels_under_weights(cluster, rounded):
     ).sample(frac=1, random_state=0)
     results = [sample_model(part, weights="w", cluster=cluster).fit() for part in (table, relabelled)]
     np.testing.assert_allclose(*(result.conf_int() for result in results), atol=1e-6)
-    slacks = [np.sort(result.confidence_set()._fit.problem.screen_slack) for result in results]
+    slacks = [np.sort(result.confidence_set()._fit.problem.moment_slack) for result in results]
     np.testing.assert_allclose(*slacks, atol=1e-4)
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.stats import binom
 
 import qpanel as qp
-from qpanel.criteria import screens
+from qpanel.criteria import moments
 from qpanel.inference import procedures
 from qpanel.inference.bootstrap import Bootstrap
 from tests import literal
@@ -136,11 +136,11 @@ def test_large_cells_give_nearly_the_interval_of_every_threshold(q, monkeypatch)
     table = normal_panel(0, 30_000, 2)
     everywhere = sample_model(table).fit(q)
     expected = everywhere.conf_int()
-    monkeypatch.setattr(screens, "_LARGE_CELL", 5000)
+    monkeypatch.setattr(moments, "_LARGE_CELL", 5000)
     monkeypatch.setattr(procedures, "_SMALL_ALLOWANCE", 0.1)
     result = sample_model(table).fit(q)
     assert result.bounds().equals(everywhere.bounds())
-    assert not result.confidence_set()._fit.problem.screens
+    assert not result.confidence_set()._fit.problem.moments
     for found, exact in zip(result.conf_int().to_numpy(), expected.to_numpy(), strict=True):
         assert covers([found], [exact]) and np.ptp(found) < 1.03 * np.ptp(exact)
 
@@ -174,7 +174,7 @@ def test_uneven_weights_widen_the_interval():
 @pytest.mark.parametrize("exogeneity", ["strict", "predetermined"])
 def test_binned_cells(method, exogeneity):
     result = sample_model(normal_panel(0, 1500, 2, regressor="continuous"), "y ~ x", exogeneity=exogeneity).fit(
-        tol=0.02
+        criterion=qp.Pairwise() if exogeneity == "strict" else None, tol=0.02
     )
     confidence = result.confidence_set(method=method)
     assert covers(confidence.project("x").intervals, [*result.project("x").inside, (1, 1)])
@@ -206,3 +206,25 @@ def test_a_conflict_beyond_pairs_is_not_put_down_to_noise():
     model = qp.PanelQuantileModel(copies, "y", ["x1"], "unit", "period")
     text = " ".join(model.fit(criterion=qp.FiniteDual(), region={"x1": 0}).summary().notes)
     assert "cannot see this one" in text and "noise can explain" not in text
+
+
+def test_cells_that_cannot_bound_a_slope_leave_all_of_alpha_to_shortfall():
+    """Only units whose regressor stands still share a change, and a test still needs them."""
+    table = normal_panel(0, 600, 2, regressor="continuous")
+    table["x"] = table["x"].where(table["id"] < 400, 0.0)
+    model = sample_model(table)
+    result = model.fit()
+    assert len(result.cells) == 1 and "bootstrap" not in " ".join(result.summary().notes)
+    assert result.conf_int().equals(model.fit(criterion=qp.Shortfall()).conf_int())
+    drifting = table.assign(y=table["y"] + 4 * table["t"] * (table["id"] >= 400))
+    assert sample_model(drifting, "y ~ x").fit().specification_test().pvalue < 0.01
+
+
+@pytest.mark.parametrize("trend", [0, 4])
+def test_a_large_cell_in_which_nothing_moves_is_only_checked(trend, monkeypatch):
+    table = normal_panel(0, 4000, 2).assign(y=lambda d: d["y"] + trend * d["t"])
+    solved = sample_model(table, "y ~ x").fit()
+    monkeypatch.setattr(moments, "_LARGE_CELL", 500)
+    checked = sample_model(table, "y ~ x").fit()
+    assert checked.bounds().equals(solved.bounds())
+    assert checked.is_empty == checked.confidence_set().is_empty == bool(trend)

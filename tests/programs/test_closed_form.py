@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qpanel.programs.closed_form import Order, Pay, least_prices, least_shifts
+from qpanel.programs.closed_form import Order, Scoring, least_prices, least_shifts
 from qpanel.programs.monge import MongeArray
 from tests import literal
 
@@ -14,8 +14,8 @@ def random_pair(rng):
     return rng.integers(-4, 5, (n, 2)) * 1.0, weights / weights.sum()
 
 
-def both_orders(z, weights, pay):
-    return [Order(z[:, 0], z[:, 1], weights, pay), Order(z[:, 1], z[:, 0], weights, pay)]
+def both_orders(z, weights, scoring):
+    return [Order(z[:, 0], z[:, 1], weights, scoring), Order(z[:, 1], z[:, 0], weights, scoring)]
 
 
 @pytest.mark.parametrize("q", LEVELS)
@@ -23,7 +23,7 @@ def test_misfit_equals_the_literal_program(q):
     rng = np.random.default_rng(int(100 * q))
     for _ in range(80):
         z, weights = random_pair(rng)
-        price = least_prices(both_orders(z, weights, Pay.pairwise(q, q)), 1e-9)[0].min()
+        price = least_prices(both_orders(z, weights, Scoring.pairwise(q, q)), 1e-9)[0].min()
         assert max(1 - price, 0) == pytest.approx(literal.misfit(z, weights, q), abs=1e-8)
 
 
@@ -33,7 +33,7 @@ def test_the_least_shift_is_the_exact_end(q, slack):
     rng = np.random.default_rng(int(100 * q) + 1)
     for _ in range(20):
         z, weights = random_pair(rng)
-        (shift,) = least_shifts(both_orders(z, weights, Pay.pairwise(q, q))[:1], np.array([slack]), 1e-9)
+        (shift,) = least_shifts(both_orders(z, weights, Scoring.pairwise(q, q))[:1], np.array([slack]), 1e-9)
         assert shift == round(shift)
         assert literal.misfit(z - [0, shift], weights, q) <= slack + 1e-8
         assert literal.misfit(z - [0, shift - 0.01], weights, q) > slack + 1e-8
@@ -43,7 +43,7 @@ def test_crossing_prices_are_the_crossing_inequalities():
     rng = np.random.default_rng(2)
     for _ in range(300):
         (z, weights), levels = random_pair(rng), rng.choice(LEVELS, 2)
-        orders = [Order(z[:, s], z[:, 1 - s], weights, Pay.crossing(levels[s], levels[1 - s])) for s in (0, 1)]
+        orders = [Order(z[:, s], z[:, 1 - s], weights, Scoring.crossing(levels[s], levels[1 - s])) for s in (0, 1)]
         assert (least_prices(orders, 1e-9)[0].min() >= 1 - 1e-9) == literal.crossings_hold(z, weights, levels)
 
 
@@ -51,7 +51,7 @@ def test_across_two_levels_the_prices_are_valid_but_not_complete():
     rng, gaps = np.random.default_rng(3), []
     for _ in range(150):
         (z, weights), levels = random_pair(rng), rng.choice(LEVELS, 2, replace=False)
-        orders = [Order(z[:, s], z[:, 1 - s], weights, Pay.pairwise(levels[s], levels[1 - s])) for s in (0, 1)]
+        orders = [Order(z[:, s], z[:, 1 - s], weights, Scoring.pairwise(levels[s], levels[1 - s])) for s in (0, 1)]
         gaps.append(literal.misfit(z, weights, levels) - max(1 - least_prices(orders, 1e-9)[0].min(), 0))
     assert min(gaps) > -1e-8
     assert max(gaps) > 0.01
@@ -82,7 +82,7 @@ def test_a_large_cell_of_copies_has_the_small_cells_end(q):
     rng = np.random.default_rng(4)
     z, counts = rng.integers(-6, 7, (8, 2)) * 1.0, rng.integers(2_000, 5_000, 8)
     copies = np.repeat(z, counts, axis=0)
-    order = both_orders(copies, np.full(len(copies), 1 / len(copies)), Pay.pairwise(q, q))[:1]
+    order = both_orders(copies, np.full(len(copies), 1 / len(copies)), Scoring.pairwise(q, q))[:1]
     (shift,) = least_shifts(order, np.zeros(1), 1e-9)
     assert literal.feasible(z - [0, shift], counts, q)
     assert not literal.feasible(z - [0, shift - 0.5], counts, q)

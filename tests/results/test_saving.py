@@ -52,7 +52,7 @@ def test_a_loaded_result_reads_and_looks_the_same(name, tmp_path):
 def test_the_file_is_strict_json_without_microdata(tmp_path):
     quietly(FITS["unbounded"]).save(tmp_path / "set.json")
     text = (tmp_path / "set.json").read_text()
-    assert json.loads(text, parse_constant=pytest.fail)["format_version"] == 2
+    assert json.loads(text, parse_constant=pytest.fail)["format_version"] == 3
     assert "person-" not in text and not any(f"{y:.8f}"[:-1] in text for y in TABLE["y"])
 
 
@@ -73,7 +73,7 @@ def test_what_needs_the_data_says_so(tmp_path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a qpanel result"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "newer"),
         (lambda text: text.replace('"sharp"', '"outer"'), "damaged"),
         (lambda text: text.replace('"curves"', '"other"'), "damaged"),
     ],
@@ -155,6 +155,15 @@ def test_a_file_of_version_2_opens():
     loaded = qp.load(Path(__file__).parent / "saved" / "v2-clusters.json")
     assert dict(loaded.summary().header)["Clustered by"] == "cluster" and loaded.cells["clusters"].tolist() == [100] * 2
     assert loaded.conf_int().equals(loaded.bounds()[["lower", "upper"]]) and loaded.plot().has_data()
+
+
+@pytest.mark.parametrize("name", ["v1-loading", "v1-points", "v1-wage", "v2-clusters"])
+def test_no_note_of_an_earlier_version_is_lost(name):
+    path = Path(__file__).parent / "saved" / f"{name}.json"
+    stored, loaded = json.loads(path.read_text()), qp.load(path)
+    assert set(stored["set"]["facts"]["notes"]) <= set(loaded.summary().notes)
+    if stored["confidence"]:
+        assert set(stored["confidence"]["facts"]["notes"]) <= set(loaded.confidence_set().summary().notes)
 
 
 def covers_zero(interval):

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import qpanel as qp
-from qpanel.search import probing
+from qpanel.search import regions
 from tests import literal
 from tests.helpers import (
     case_model,
@@ -47,7 +47,7 @@ def test_no_time_at_all_still_gives_a_valid_bracket():
 
 
 def test_an_interrupt_gives_a_valid_bracket(monkeypatch):
-    explore, calls = probing.explore, []
+    explore, calls = regions.explore, []
 
     def interrupted(*arguments):
         calls.append(1)
@@ -55,7 +55,7 @@ def test_an_interrupt_gives_a_valid_bracket(monkeypatch):
             raise KeyboardInterrupt
         return explore(*arguments)
 
-    monkeypatch.setattr(probing, "explore", interrupted)
+    monkeypatch.setattr(regions, "explore", interrupted)
     with pytest.warns(qp.QPanelWarning, match="interrupted"):
         result = case_model("a point and an interval").fit()
     assert covers(result.project("b1").intervals, [(-3, -3), (-1, 0)])
@@ -64,7 +64,9 @@ def test_an_interrupt_gives_a_valid_bracket(monkeypatch):
 
 def test_the_eight_period_wage_panel_is_bracketed_within_its_pairwise_set():
     result = quietly(wage_model().fit, criterion=qp.FiniteDual(), time_limit=2)  # a fast machine may finish
-    assert covers(wage_model().fit().project("union").intervals, result.project("union").intervals)
+    assert covers(
+        wage_model().fit(criterion=qp.Pairwise()).project("union").intervals, result.project("union").intervals
+    )
 
 
 def test_the_number_of_workers_changes_nothing():

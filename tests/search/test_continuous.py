@@ -41,7 +41,7 @@ def test_airfare():
     lower, upper = ends(result, "concen")
     assert lower > -2 and upper < 2
     assert covers(result.project("concen").inside, [(-1, -1), (0, 0), (1, 1)])
-    assert (result.kind, result.status) == ("outer", "converged")
+    assert (result.kind, result.status) == ("outer", "exact")
 
 
 def test_mixed_regressors_need_no_region():
@@ -56,7 +56,9 @@ def test_mixed_regressors_need_no_region():
 
 def test_finer_bins_nest():
     model = sample_model(normal_panel(1, 800, 2, regressor="continuous"))
-    coarse, middle, fine = model.fit_sequence(cells=[qp.Cells(bins=bins) for bins in (2, 4, 16)], tol=0.01).values()
+    coarse, middle, fine = model.fit_sequence(
+        cells=[qp.Cells(bins=bins, min_size=40) for bins in (2, 4, 16)], tol=0.01
+    ).values()
     assert covers(coarse.project("x").intervals, middle.project("x").inside)
     assert covers(middle.project("x").intervals, fine.project("x").inside)
     assert np.ptp(ends(fine)) < np.ptp(ends(coarse))
@@ -79,7 +81,7 @@ def test_with_feedback_only_the_predetermined_set_holds_the_truth():
     result = model.fit(tol=0.01)
     assert covers(result.project("x").inside, [(1, 1)]) and np.isfinite(ends(result)).all()
     assert covers(result.project("x").intervals, model.fit(criterion=qp.Pairwise(), tol=0.01).project("x").inside)
-    assert not sample_model(table, "y ~ x").evaluate([1]).feasible
+    assert not sample_model(table, "y ~ x").evaluate([1], cells=qp.Cells(min_size=50)).feasible
 
 
 def test_predetermined_cells_use_only_the_earlier_history():

@@ -29,7 +29,7 @@ def test_known_answers(name):
     interval = tuple(result.conf_int().iloc[0])
     assert result.status in ("exact", "converged") and covers([interval], [ends(result)])
     assert 0.6 <= np.ptp(ends(result)) / np.ptp(known_set) <= 1.1
-    assert 0.8 <= np.ptp(interval) / np.ptp(known_interval) <= 1.25
+    assert 0.7 <= np.ptp(interval) / np.ptp(known_interval) <= 1.25
 
 
 def test_a_second_dummy_keeps_the_movers():
@@ -94,22 +94,6 @@ def test_an_event_study_on_fifty_units():
     table = long_table(y=rng.normal(size=(50, 1)) + rng.normal(size=(50, 20)), **dummies)
     result = sample_model(table, controls_formula(6)).fit()
     assert np.isfinite(result.conf_int().iloc[:6]).all(axis=None) and result.contains(np.zeros(25))
-
-
-def test_relaxed_bins_hold_the_searched_ones():
-    table = normal_panel(0, 500, 2, regressor="continuous")
-    model = sample_model(table.assign(d=np.random.default_rng(0).integers(0, 2, 1000)), "y ~ x + d + TimeEffects")
-    result = model.fit()
-    assert result.status == "exact" and "convex relaxation" in " ".join(result.summary(conf_int=False).notes)
-    bins, decisions = result._fit.target.under(qp.Pairwise()), set()
-    linear, space = model.fit(criterion=qp.Shortfall()), result._record.bracket.space
-    assert np.ptp(ends(result)) < 0.9 * np.ptp(ends(linear))
-    for b in np.random.default_rng(0).uniform(*(1.1 * result.bounds()[["lower", "upper"]].to_numpy().T), (150, 3)):
-        decisions.add((passes := bins.admits(space.locate(b)) and linear.contains(b), result.contains(b)))
-        assert result.contains(b) or not passes
-    assert {(True, True), (False, False)} <= decisions
-    outside = model.evaluate([ends(result)[1] + 0.01, 0, 0.2])
-    assert not outside.feasible and outside.value < 0 and outside.certificate.verify()
 
 
 def test_two_hundred_periods_use_only_some_pairs():

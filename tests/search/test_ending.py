@@ -1,21 +1,21 @@
 """A search ends by itself where it stops gaining, and at its time limit otherwise."""
 
 import itertools
-import re
+import time
 import types
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import qpanel as qp
 from qpanel import clock
-from qpanel.search import plan, tree
+from qpanel.cells import chooser
+from qpanel.search import plan
 from qpanel.search.tuning import TUNING
 from tests.helpers import (
     case_model,
-    controls_formula,
-    controls_panel,
     covers,
     ends,
     law_model,
@@ -29,14 +29,14 @@ from tests.helpers import (
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(plan, "TUNING", replace(TUNING, patience=0.15))
+    monkeypatch.setattr(plan, "TUNING", replace(TUNING, patience=20_000))
 
 
 @pytest.fixture
 def slow_machine(monkeypatch):
     """A clock on which each look takes a fifth of a second. It lists the times that it has shown."""
     shown, ticks = [], itertools.count(1e12, 0.2)
-    monkeypatch.setattr(clock, "time", types.SimpleNamespace(time=lambda: shown.append(next(ticks)) or shown[-1]))
+    monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=lambda: shown.append(next(ticks)) or shown[-1]))
     return shown
 
 
@@ -64,24 +64,35 @@ def test_coefficients_out_of_focus_keep_valid_bounds(monkeypatch):
         three_coefficients().fit(focus="x9")
 
 
+def test_a_search_of_finitely_many_faces_is_never_given_up(impatient):
+    result = sample_model(normal_panel(0, 90, 3)).fit(criterion=qp.FiniteDual(), cells="paths", slack=0.2, tol=0.02)
+    assert result.status in ("converged", "exact") and "CLARABEL" in " ".join(result.summary(conf_int=False).notes)
+
+
 def test_a_search_that_stops_gaining_says_how_much_is_attained(impatient, tmp_path):
-    model = sample_model(normal_panel(0, 400, 3))
-    result, again = (model.fit(criterion=qp.FiniteDual()) for _ in range(2))
+    model = sample_model(normal_panel(0, 100, 3))
+    result, again = (model.fit(criterion=qp.Sieve(2)) for _ in range(2))
     lower, upper, low, high = result.bounds().loc["x"]
     assert result.status == "bracketed" and result.tidy().equals(again.tidy())
     share = np.floor(1000 * np.nan_to_num(high - low) / (upper - lower)) / 10
     assert f"stopped gaining, for x ({share:g}% attained). The bounds are valid" in " ".join(result.summary().notes)
+    assert "With time_limit=None it goes on" in " ".join(result.summary().notes)
     result.save(tmp_path / "set.json")
     assert qp.load(tmp_path / "set.json").status == "bracketed"
 
 
-def test_a_loading_fit_with_controls_ends_by_itself(impatient):
+def test_a_loading_fit_with_controls_ends_within_the_medians_own_bounds(impatient):
     result = wage_model("lwage ~ union + hours + TimeEffects").fit(0.75, criterion=qp.LoadingDual(intercept=True))
-    assert result.status == "bracketed"
+    alone = wage_model("lwage ~ union + hours + TimeEffects").fit(criterion=qp.Shortfall())
+    assert result.status == "bracketed" and covers([ends(alone)], [ends(result, "b0[union]")])
 
 
 def test_without_a_time_limit_it_goes_on(impatient):
-    assert three_coefficients().fit(tol=0.02, time_limit=None).status in ("converged", "exact")
+    model, criterion = case_model("crossing is not sharp"), qp.Sieve(2)
+    assert [model.fit(criterion=criterion, time_limit=limit).status for limit in (60, None)] == [
+        "bracketed",
+        "converged",
+    ]
 
 
 CALLS = {
@@ -103,41 +114,34 @@ def test_each_call_has_one_time_limit(call, slow_machine, tmp_path):
     assert 3 <= np.ptp(slow_machine) < 6
 
 
-def test_a_set_up_that_is_cut_short_proves_nothing_and_excludes_nothing_wrongly(slow_machine):
-    model = sample_model(normal_panel(0, 12_000, 6))
-    with pytest.warns(qp.QPanelWarning, match="time limit"):
-        result = model.fit(criterion=qp.Pairwise(), time_limit=0)
-    assert result.status == "time_limit" and result.project("x").inside == []
-    assert covers([ends(result)], [ends(model.fit(criterion=qp.Pairwise(), time_limit=None))])
+@pytest.mark.parametrize("criterion", [None, qp.Pairwise()], ids=repr)
+def test_the_time_limit_never_touches_the_set_up(criterion, slow_machine):
+    model = sample_model(normal_panel(0, 300, 4))
+    hurried, whole = (model.fit(criterion=criterion, time_limit=limit) for limit in (0, None))
+    assert hurried.status == "exact" and hurried.tidy(conf_int=True).equals(whole.tidy(conf_int=True))
 
 
-@pytest.mark.parametrize("regressor", ["binary", "continuous"])
-def test_a_later_call_finishes_a_set_up_that_was_cut_short(regressor, slow_machine, monkeypatch):
-    model = sample_model(normal_panel(0, 300, 4, regressor=regressor))
-    monkeypatch.setattr(tree, "_UNITS_A_LOOK", 100)
-    result = quietly(model.fit, criterion=qp.Pairwise(), time_limit=1, tol=0.05)
-    monkeypatch.undo()
-    whole = model.fit(criterion=qp.Pairwise(), tol=0.05)
-    assert result.status == "time_limit" and np.ptp(ends(result)) > np.ptp(ends(whole))
-    lower, upper, low, high = quietly(result.bounds, {"x": 1}).iloc[0]
-    assert covers([(lower, upper)], whole.project("x").inside) and np.isfinite([lower, upper]).all()
-    assert np.isnan(low) or covers([ends(whole)], [(low, high)])
+def test_setting_the_system_clock_does_not_use_up_the_time_limit(monkeypatch):
+    now, looks = time.time, itertools.count()
+    monkeypatch.setattr(time, "time", lambda: now() + 3600 * next(looks))
+    assert case_model("a point and an interval").fit().status == "exact"
 
 
-def test_a_hurried_set_up_gives_wider_bounds_and_says_so(slow_machine):
-    model = sample_model(controls_panel(0, 25_000, 4), controls_formula())
-    with pytest.warns(qp.QPanelWarning, match="part of the set-up was left out"):
-        result = model.fit(time_limit=1)
-    whole = model.fit(time_limit=None)
-    assert (result.status, whole.status) == ("time_limit", "exact")
-    assert "For the confidence set: To keep to time_limit" in " ".join(quietly(result.summary).notes)
-    assert covers([ends(result)], [(1, 1)]) and 1.2 * np.ptp(ends(whole)) < np.ptp(ends(result)) < np.inf
+@pytest.mark.parametrize("solver", ["CLARABEL", "HIGHS", "SCIPY", "SCS"])
+def test_every_solver_is_told_the_time_limit(solver, monkeypatch):
+    solve, calls = cp.Problem.solve, []
+    monkeypatch.setattr(
+        cp.Problem, "solve", lambda *own, **options: calls.append(str(options)) or solve(*own, **options)
+    )
+    result = case_model("a point and an interval").fit(criterion=qp.FiniteDual(solver))
+    assert solver in calls[0] and all("time_limit" in call for call in calls)
+    assert result.project("b1").intervals == [(-3, -3), (-1, 0)]
 
 
 def test_a_profile_that_was_given_up_is_not_kept(slow_machine, monkeypatch):
     result = quietly(case_model("two points").fit, time_limit=0.5)
     assert "Profile" not in [line.get_label() for line in result.plot().lines]
-    monkeypatch.setattr(clock, "time", types.SimpleNamespace(time=lambda: 2e12))
+    monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=lambda: 2e12))
     assert "Profile" in [line.get_label() for line in result.plot().lines]
 
 
@@ -152,13 +156,8 @@ def test_a_sum_of_ratios_is_bracketed_in_time(slow_machine):
     assert covers([(lower, upper)], [exact], 1e-4) and covers([exact], [(low, high)])
 
 
-def test_a_long_panel_uses_the_periods_that_there_is_time_for():
-    model = sample_model(normal_panel(0, 100, 200))
-    result = quietly(model.fit, criterion=qp.Pairwise(), time_limit=2)
-    assert re.search(r"cells use only \d\d of the 200 periods", " ".join(result.summary(conf_int=False).notes))
+def test_a_long_panel_uses_only_some_of_its_periods(monkeypatch):
+    monkeypatch.setattr(chooser, "_MOST_PERIODS", 10)
+    with pytest.warns(qp.QPanelWarning, match="cells use only 10 of the 30 periods"):
+        result = sample_model(normal_panel(0, 100, 30)).fit(criterion=qp.Pairwise())
     assert result.kind == "outer" and covers([ends(result)], [(1, 1)])
-
-
-def test_the_bar_shows_during_set_up(capsys):
-    case_model("two points").fit(progress=True)
-    assert "Searching" in capsys.readouterr().err

@@ -41,7 +41,7 @@ def test_an_interrupted_interval_is_shown_as_such_and_not_kept(interrupt):
 @pytest.mark.parametrize("follow_up", [lambda result: result.cascade(), lambda result: result.save("set.json")])
 def test_work_of_several_searches_stops(interrupt, follow_up, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = searched_sample().fit(tol=0.02)
+    result = searched_sample().fit(criterion=qp.Pairwise(), tol=0.02)
     interrupt()
     with pytest.raises(KeyboardInterrupt):
         quietly(follow_up, result)
@@ -51,7 +51,7 @@ def test_work_of_several_searches_stops(interrupt, follow_up, tmp_path, monkeypa
 def test_a_series_stops_and_keeps_what_it_has(interrupt):
     interrupt()
     with pytest.warns(qp.QPanelWarning) as caught:
-        series = searched_sample().fit_quantiles([0.4, 0.5, 0.6])
+        series = searched_sample().fit_quantiles([0.4, 0.5, 0.6], criterion=qp.Pairwise())
     assert list(series) == [0.4] and "series was interrupted at q = 0.4" in str(caught[-1].message)
 
 

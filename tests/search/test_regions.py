@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qpanel as qp
-from qpanel.criteria.checks import Effort
-from qpanel.search.probing import explore
+from qpanel.criteria.cell_programs import Effort
+from qpanel.search.regions import explore
 from qpanel.sets.polyhedron import Polyhedron
 from tests import literal
 from tests.helpers import law_model, long_table, random_law, sample_model
@@ -16,13 +16,13 @@ def findings(target, points, rng, slack=0.0):
     space, k = target.formulation.space, target.formulation.space.dimension
     for b in points:
         point = space.locate(b)
-        for check in target.problem.checks:
-            finding = explore(check, point, Effort(slack))
+        for program in target.problem.programs:
+            finding = explore(program, point, Effort(slack))
             assert finding.fits is not None
             near = Polyhedron.between(np.eye(k), point - 6, point + 6)
             region = (finding.region & near & target.domain).settled(1e-9)
             corners = [region.maximize(direction)[1] for direction in rng.normal(size=(4, k))]
-            yield check, finding.fits, [space.report(0.999 * corner + 0.001 * point) for corner in corners]
+            yield program, finding.fits, [space.report(0.999 * corner + 0.001 * point) for corner in corners]
 
 
 @pytest.mark.parametrize(("outcomes", "q", "slack"), [(6, 0.5, 0.0), (9, 0.3, 0.0), (6, 0.5, 0.2), (32, 0.5, 0.0)])

@@ -1,4 +1,4 @@
-"""Climbing and shaving on the coarse programs of large cells, against the paper's program."""
+"""Ascent and bound tightening on the coarse programs of large cells, against the paper's program."""
 
 from dataclasses import replace
 
@@ -6,14 +6,11 @@ import numpy as np
 import pytest
 
 import qpanel as qp
-from qpanel.criteria import coarse
-from qpanel.criteria.checks import Effort
-from qpanel.search import plan
-from qpanel.search.approach import prove_first_point
+from qpanel.criteria.cell_programs import Effort
+from qpanel.loadings import coarse, search
+from qpanel.loadings.ends import Tightening, narrow_roughly
 from qpanel.search.bounding import End
-from qpanel.search.shaving import Shave
 from qpanel.search.tree import Tree
-from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
 from tests import literal
 from tests.helpers import case_model, covers, ends, long_table, quietly, sample_model
@@ -42,12 +39,12 @@ def literal_misfit(y, b):
 def test_what_coarse_programs_prove_holds_at_the_corners_of_their_regions(n, periods, digits, slack):
     y, rng, answers = outcomes(n, n, periods, digits), np.random.default_rng(0), []
     target = one_path(y)._request(0.75, LOADING, "paths").target()
-    space, (check,) = target.formulation.space, target.problem.checks
+    space, (program,) = target.formulation.space, target.problem.programs
     for b in POINTS:
         point = space.locate(b)
-        found = [(True, coarse.trial(check, point, 0, Effort(slack)).region)]
-        found += [(False, coarse.exclusion(check, point, reach, 0, Effort(slack))) for reach in (0.0, 0.1)]
-        assert coarse.exclusion(check, point, 0.0, 0, Effort(literal_misfit(y, b))) is None
+        found = [(True, coarse.trial(program, point, 0, Effort(slack)).region)]
+        found += [(False, coarse.exclusion(program, point, reach, 0, Effort(slack))) for reach in (0.0, 0.1)]
+        assert coarse.exclusion(program, point, 0.0, 0, Effort(literal_misfit(y, b))) is None
         near = Polyhedron.between(np.eye(4), point - 3, point + 3) & target.domain
         for fits, region in ((fits, region) for fits, region in found if region is not None):
             answers.append(fits)
@@ -58,7 +55,7 @@ def test_what_coarse_programs_prove_holds_at_the_corners_of_their_regions(n, per
     assert any(answers) and answers.count(False) >= 4
 
 
-def test_a_climb_attains_only_points_that_fit():
+def test_an_ascent_attains_only_points_that_fit():
     y, rng = outcomes(0, 56), np.random.default_rng(0)
     result = one_path(y).fit(0.75, criterion=LOADING, focus="b1", tol=0.5)
     bracket, bounds = result._record.bracket, result.bounds().loc["b1[x]"]
@@ -69,18 +66,18 @@ def test_a_climb_attains_only_points_that_fit():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_shaving_passes_the_screens_and_stops_at_the_set(sign):
+def test_tightening_passes_the_pairwise_bound_and_stops_at_the_set(sign):
     y, region = outcomes(1, 40, digits=0), {"b0": 1, "r": 2, "intercept": 1}
     problem = replace(one_path(y)._request(0.75, LOADING, "paths"), region=region).target().problem
     # Ties, and so the ends of the set, lie at whole numbers.
     fitting = [b1 for b1 in range(-8, 11) if literal_misfit(y, [1, b1, 2, 1]) < 1e-8]
     tree, unit = Tree(problem), problem.space.units[1]
-    tree.narrow_roughly(1)
+    narrow_roughly(tree, 1)
     end = End(tree, problem.space.coordinate(1) * sign, _best=sign * np.mean(fitting) / unit)
-    shave, of_screens, true_end = Shave(end), end.outer * unit, max(sign * b1 for b1 in fitting)
-    while not shave.is_over:
-        shave.step()
-    assert true_end - 1e-7 <= end.outer * unit < true_end + 0.25 < of_screens
+    tightening, of_moments, true_end = Tightening(end), end.outer * unit, max(sign * b1 for b1 in fitting)
+    while not tightening.is_over:
+        tightening.step()
+    assert true_end - 1e-7 <= end.outer * unit < true_end + 0.25 < of_moments
 
 
 def test_a_loading_that_is_barely_bounded_gets_the_advice_of_a_free_one():
@@ -95,7 +92,7 @@ def test_a_first_point_is_found_where_the_middle_fails():
     y = (np.arange(2) + rng.normal(size=(64, 1)) + rng.normal(size=(64, 2))).round()
     model = sample_model(long_table(y=y, x=np.arange(2), z=np.full((64, 1), 2.0)), "y ~ x + z")
     tree = Tree(model._request(0.75, LOADING, "paths").target().problem)
-    assert prove_first_point(tree)
+    assert search.prove_first_point(tree)
     b0, z0, b1, z1, r, intercept = tree.problem.space.report(tree.proved[0].centre)
     assert literal_misfit(y - 2 * z0, [b0, b1, r, intercept + 2 * (z1 - z0)]) < 1e-8
 
@@ -109,9 +106,9 @@ def test_a_comparison_claims_only_what_the_search_showed():
 def test_loadings_are_only_probed_where_branching_would_be_slow(monkeypatch):
     y = outcomes(2, 60)
     criterion = qp.LoadingDual(qp.Crossing(), intercept=True)
-    whole = one_path(y).fit(0.75, criterion=criterion, tol=0.02)
-    monkeypatch.setattr(plan, "TUNING", replace(TUNING, slow_pass=0.0))
-    result = one_path(y).fit(0.75, criterion=criterion, tol=0.02)
+    whole = one_path(y).fit(0.75, criterion=criterion, cells="paths", tol=0.02)
+    monkeypatch.setattr(search, "_MOST_BRANCHED_UNITS", 0)
+    result = one_path(y).fit(0.75, criterion=criterion, cells="paths", tol=0.02)
     bracket = result._record.bracket
     assert result.status == "bracketed" and len(bracket.outer) == 1 < len(whole._record.bracket.outer)
     assert result.bounds().loc["r"].tolist() == pytest.approx([0.1, 10, 0.1, 10])

@@ -67,10 +67,10 @@ def test_the_order_reduction_drops_the_effects_at_which_quantiles_cross():
     """With zero slopes and a loading of two, the upper quantile lies below the median where the effect is negative."""
     path = {"x": [[0], [1]], "y": [[-4, -2], [0, 0], [2, 6]], "w": [1, 1, 1]}
     target = law_model([path])._request(0.75, qp.LoadingDual(), "auto").target()
-    (check,), point = target.problem.checks, target.formulation.space.locate([0, 0, 2])
-    anchors = check.ranks(check.window(point))[2]
+    (program,), point = target.problem.programs, target.formulation.space.locate([0, 0, 2])
+    anchors = program.ranks(program.window(point))[2]
     effects = sorted({value for row in stacked(path, [0, 0, 2], [0.75])[0] for value in row})
-    assert check.stack.possible_effects(point, anchors).tolist() == [effect >= 0 for effect in effects]
+    assert program.stack.possible_effects(point, anchors).tolist() == [effect >= 0 for effect in effects]
 
 
 def test_a_pair_across_two_quantiles_needs_a_program():

@@ -1,4 +1,4 @@
-"""Decide the checks at one point, and grow the answer into a region so that most later points cost no solve."""
+"""Decide the programs at one point, and grow the answer into a region so that most later points cost no solve."""
 
 import itertools
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from qpanel import clock
 from qpanel._typing import Bools, Floats
-from qpanel.criteria.checks import Check, Effort, Window
+from qpanel.criteria.cell_programs import CellProgram, Effort, Window
 from qpanel.programs import solvers
 from qpanel.programs.scores import LP_TOLERANCE
 from qpanel.programs.verdict import Verdict
@@ -22,7 +22,7 @@ class Finding:
 
     fits: bool | None
     region: Polyhedron
-    check: int = -1
+    program: int = -1
 
 
 @dataclass(eq=False)
@@ -48,57 +48,57 @@ class _Regions:
 
 
 class Prober:
-    """Remembers where each check is known to hold and to fail."""
+    """Remembers where each program is known to hold and to fail."""
 
-    def __init__(self, checks: list[Check], tolerance: float, n_jobs: int) -> None:
-        self.checks, self.tolerance, self.n_jobs = checks, tolerance, effective_n_jobs(n_jobs)
-        self.known = {fits: [_Regions() for _ in checks] for fits in (True, False)}
-        self.order = list(range(len(checks)))  # the latest to fail comes first
+    def __init__(self, programs: list[CellProgram], tolerance: float, n_jobs: int) -> None:
+        self.programs, self.tolerance, self.n_jobs = programs, tolerance, effective_n_jobs(n_jobs)
+        self.known = {fits: [_Regions() for _ in programs] for fits in (True, False)}
+        self.order = list(range(len(programs)))  # the latest to fail comes first
         self.solvers: set[str] = set()  # those that did some of the work
 
     @property
-    def checks_that_failed(self) -> list[Check]:
-        return [check for check, regions in zip(self.checks, self.known[False], strict=True) if regions.items]
+    def programs_that_failed(self) -> list[CellProgram]:
+        return [program for program, regions in zip(self.programs, self.known[False], strict=True) if regions.items]
 
     def known_failure(self, point: Floats) -> Finding | None:
-        for check in self.order:
-            region = self.known[False][check].find(point, self.tolerance)
+        for program in self.order:
+            region = self.known[False][program].find(point, self.tolerance)
             if region is not None:
-                return Finding(False, region, check)
+                return Finding(False, region, program)
         return None
 
     def try_first(self, number: int) -> None:
         self.order = [number, *(other for other in self.order if other != number)]
 
     def examine(self, point: Floats, effort: Effort) -> Finding:
-        """The first check that fails at `point`, or the region in which all hold."""
+        """The first program that fails at `point`, or the region in which all hold."""
         if not np.isfinite(point).all():  # every comparison with NaN is false, which would read as a fit
             return Finding(None, Polyhedron.whole(len(point)))
         failure = self.known_failure(point)
         if failure is not None:
             return failure
-        regions = {check: self.known[True][check].find(point, -self.tolerance) for check in self.order}
-        pending = [check for check in self.order if regions[check] is None]
+        regions = {program: self.known[True][program].find(point, -self.tolerance) for program in self.order}
+        pending = [program for program in self.order if regions[program] is None]
         # Results past the first failure are dropped, so that the number of workers changes nothing.
         for start in range(0, len(pending), self.n_jobs):
             batch = pending[start : start + self.n_jobs]
-            jobs = [(self.checks[check], point, effort, clock.seconds_left()) for check in batch]
+            jobs = [(self.programs[program], point, effort, clock.seconds_left()) for program in batch]
             outcomes = (
                 [_logged(*jobs[0])] if len(jobs) == 1 else Parallel(self.n_jobs)(delayed(_logged)(*job) for job in jobs)
             )
-            for check, (finding, names, work) in zip(batch, outcomes, strict=True):
+            for program, (finding, names, work) in zip(batch, outcomes, strict=True):
                 self.solvers |= names
                 clock.add_work(work)
                 if finding.fits is None and effort.wanted:
-                    self.try_first(check)
+                    self.try_first(program)
                     return finding
                 if finding.fits is None:
                     continue
-                self.known[finding.fits][check].add(finding.region)
+                self.known[finding.fits][program].add(finding.region)
                 if not finding.fits:
-                    self.try_first(check)
-                    return replace(finding, check=check)
-                regions[check] = finding.region
+                    self.try_first(program)
+                    return replace(finding, program=program)
+                regions[program] = finding.region
         found = [region for region in regions.values() if region is not None]
         if len(found) < len(regions):
             return Finding(None, Polyhedron.whole(len(point)))
@@ -107,63 +107,65 @@ class Prober:
         )
 
 
-def _logged(check: Check, point: Floats, effort: Effort, seconds: float) -> tuple[Finding, set[str], int]:
+def _logged(program: CellProgram, point: Floats, effort: Effort, seconds: float) -> tuple[Finding, set[str], int]:
     """Also the solvers and the work, which count only if the finding is used. A worker has a clock of its own."""
     before = clock.work()
     with clock.running(seconds, progress=False), clock.searching(), solvers.recording() as names:
         clock.checkpoint()
-        finding = explore(check, point, effort)
+        finding = explore(program, point, effort)
     work = clock.work() - before
     clock.add_work(-work)
     return finding, names, work
 
 
-def explore(check: Check, point: Floats, effort: Effort) -> Finding:
-    """Decide one check at `point`, and find a region around it with the same answer."""
-    effort = replace(effort, slack=check.stack.allowed(effort.slack))
+def explore(program: CellProgram, point: Floats, effort: Effort) -> Finding:
+    """Decide one program at `point`, and find a region around it with the same answer."""
+    effort = replace(effort, slack=program.stack.allowed(effort.slack))
     optional = replace(effort, budget=min(effort.budget, TUNING.region_budget), for_region=True)
-    verdict = check.judge(check.window(point), effort)
+    verdict = program.judge(program.window(point), effort)
     fits = verdict.fits(effort.slack)
     if fits:
-        inside, verdict = _widest_fit(check, point, verdict, replace(optional, wanted=True))
-        return Finding(True, check.region(inside, verdict, effort.slack))
-    if fits is None or (effort.wanted and check.stack.y.size > TUNING.large_cell):
+        inside, verdict = _widest_fit(program, point, verdict, replace(optional, wanted=True))
+        return Finding(True, program.region(inside, verdict, effort.slack))
+    if fits is None or (effort.wanted and program.stack.y.size > TUNING.large_cell):
         return Finding(None, Polyhedron.whole(len(point)))
     optional = replace(optional, wanted=False)
-    cone, verdict = _boldest_cone(check, point, optional) or (check.window(point), verdict)
-    if cone.dropped is not None and (region := check.rescored_region(cone, verdict, effort.slack)) is not None:
+    cone, verdict = _boldest_cone(program, point, optional) or (program.window(point), verdict)
+    if cone.dropped is not None and (region := program.rescored_region(cone, verdict, effort.slack)) is not None:
         return Finding(False, region)
-    window = _widest_failure(check, cone, verdict.least - effort.slack, optional)
+    window = _widest_failure(program, cone, verdict.least - effort.slack, optional)
     if window is None:
         return Finding(None, Polyhedron.whole(len(point)))
-    return Finding(False, check.region(window, verdict, effort.slack))
+    return Finding(False, program.region(window, verdict, effort.slack))
 
 
-def _widest_fit(check: Check, point: Floats, verdict: Verdict, effort: Effort) -> tuple[Window, Verdict]:
-    """A window throughout which the check holds. A table proves a region by itself, and needs none."""
-    for reach in TUNING.inner_reaches if check.boxed or verdict.table is None else ():
-        window = check.window(point, reach, inside=True)
-        if (wider := check.judge(window, effort)).fits(effort.slack):
+def _widest_fit(program: CellProgram, point: Floats, verdict: Verdict, effort: Effort) -> tuple[Window, Verdict]:
+    """A window throughout which the program holds. A table proves a region by itself, and needs none."""
+    for reach in TUNING.inner_reaches if program.boxed or verdict.table is None else ():
+        window = program.window(point, reach, inside=True)
+        if (wider := program.judge(window, effort)).fits(effort.slack):
             return window, wider
-    return check.window(point, inside=True), verdict
+    return program.window(point, inside=True), verdict
 
 
-def _boldest_cone(check: Check, point: Floats, effort: Effort) -> tuple[Window, Verdict] | None:
+def _boldest_cone(program: CellProgram, point: Floats, effort: Effort) -> tuple[Window, Verdict] | None:
     """A window that still fails with some inequalities dropped, and so excludes without end in some directions."""
-    windows = [check.window(point, dropped=dropped) for dropped in _cones(check, point)] if check.is_monotone else []
-    judged = [(window, check.judge(window, effort)) for window in windows]
+    windows = (
+        [program.window(point, dropped=dropped) for dropped in _cones(program, point)] if program.is_monotone else []
+    )
+    judged = [(window, program.judge(window, effort)) for window in windows]
     failing = [(window, verdict) for window, verdict in judged if verdict.fits(effort.slack) is False]
     return max(failing, key=lambda pair: pair[1].least, default=None)
 
 
-def _widest_failure(check: Check, start: Window, left: float, effort: Effort) -> Window | None:
+def _widest_failure(program: CellProgram, start: Window, left: float, effort: Effort) -> Window | None:
     """A window that fails by `left`, pushed towards the boundary."""
 
     def excess(reach: float) -> float:
-        verdict = check.judge(replace(start, reach=reach), effort)
+        verdict = program.judge(replace(start, reach=reach), effort)
         return verdict.least - effort.slack if verdict.fits(effort.slack) is False else 0.0
 
-    needs_reach = check.boxed or not check.finite
+    needs_reach = program.boxed or not program.finite
     failed, passed, reach = 0.0, np.inf, left
     for trial in itertools.count():
         must_go_on = needs_reach and not failed and reach > TUNING.least_outer_reach
@@ -178,9 +180,9 @@ def _widest_failure(check: Check, start: Window, left: float, effort: Effort) ->
     return replace(start, reach=failed) if failed or not needs_reach else None
 
 
-def _cones(check: Check, point: Floats) -> list[Bools]:
+def _cones(program: CellProgram, point: Floats) -> list[Bools]:
     """Sets of inequalities to drop: a high coordinate can break only its weak one."""
-    stack = check.stack
+    stack = program.stack
     values = stack.at(point)
     heights = np.array([np.quantile(column, level) for column, level in zip(values.T, stack.levels, strict=True)])
     rank = heights.argsort().argsort()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qpanel as qp
-from qpanel.shortfall.bound import Inequalities
+from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.shortfall.contrasts import regression_contrasts
 from qpanel.shortfall.noise import Student
 from tests import literal
@@ -74,8 +74,8 @@ def test_it_holds_the_literal_sharp_set(q, slack):
         model, points = law_model(law), fitting_points(law, q, slack)
         own, design = inequalities_of(model, q), model._design
         arbitrary = 3 * np.sin(5 * design.x[:, 0] + design.panel.period)
-        contrasts = regression_contrasts(design, q, np.arange(design.panel.n_units))
-        for inequalities in (own, Inequalities(design, q, contrasts, arbitrary, None)):
+        contrasts = regression_contrasts(SHORTFALL.predictor(design, q))
+        for inequalities in (own, ShortfallInequalities(design, q, contrasts, arbitrary, None)):
             plain = replace(inequalities, clips=False)
             assert points and all(passes(part, [b], slack) for b in points for part in (inequalities, plain))
             clipped += (inequalities.at_slack(slack).shortfalls < plain.at_slack(slack).shortfalls).any()

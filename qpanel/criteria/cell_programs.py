@@ -1,4 +1,4 @@
-"""Checks: conditions on a whole cell that need a program, and the regions over which an answer carries."""
+"""Programs: conditions on a whole cell that need a program, and the regions over which an answer carries."""
 
 import hashlib
 import itertools
@@ -13,7 +13,7 @@ from qpanel import clock, limits
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.errors import SolverError
 from qpanel.programs.carrying import quantile_units, widened_ranks
-from qpanel.programs.closed_form import Order, Pay, least_prices
+from qpanel.programs.closed_form import Order, Scoring, least_prices
 from qpanel.programs.coupling import Coupling
 from qpanel.programs.scores import LP_TOLERANCE, Basis, Law, Steps
 from qpanel.programs.verdict import Table, Verdict
@@ -95,7 +95,7 @@ class Window:
         return self._where_ranks_stay_apart(*ranks)
 
     def _where_ranks_stay_apart(self, first: Ints, last: Ints) -> Polyhedron:
-        """Every effect then pays no more than some anchor: no residual falls to one whose ranks end before its own.
+        """Every effect then scores no more than some anchor: no residual falls to one whose ranks end before its own.
 
         The stack must keep its units' order, so the window is not `boxed`.
         """
@@ -135,7 +135,7 @@ class Proof:
 
 
 @dataclass(eq=False)
-class Check(ABC):
+class CellProgram(ABC):
     """One condition on one stack."""
 
     stack: Stack
@@ -172,7 +172,7 @@ class Check(ABC):
         """The exact misfit."""
 
     def support(self, point: Floats) -> tuple[float, float] | None:
-        """The interval, in the outcome's units, to which the check confines the effect, if it uses one."""
+        """The interval, in the outcome's units, to which the program confines the effect, if it uses one."""
         return None
 
     @abstractmethod
@@ -181,7 +181,7 @@ class Check(ABC):
 
 
 @dataclass(eq=False)
-class CouplingCheck(Check):
+class CouplingProgram(CellProgram):
     """Some table of units by effects makes each effect a quantile of every coordinate (Section 6.1)."""
 
     compares_residuals: ClassVar[bool] = True
@@ -335,8 +335,8 @@ def is_closed_form(stack: Stack) -> bool:
 
 def pair_verdict(law: Law, window: Window) -> Verdict:
     """The closed form's bound on the misfit over a window."""
-    pay = Pay.pairwise(*law.levels)
-    orders = [Order(law.high[:, s], law.low[:, 1 - s], law.weights, pay) for s in (0, 1)]
+    scoring = Scoring.pairwise(*law.levels)
+    orders = [Order(law.high[:, s], law.low[:, 1 - s], law.weights, scoring) for s in (0, 1)]
     misfit = max(1 - float(least_prices(orders, law.tolerance)[0].min()), 0.0)
     if not window.reach and window.dropped is None:
         return Verdict(misfit, misfit)

@@ -32,7 +32,7 @@ def thin_slices(piece: Polyhedron, divisors: Ints) -> list[Polyhedron]:
     return parts
 
 
-def shadows(piece: Polyhedron, across: Objective, up: Objective) -> list[Floats]:
+def projections(piece: Polyhedron, across: Objective, up: Objective) -> list[Floats]:
     """Convex polygons, segments or points whose union is the projection, which must be bounded."""
     divisors = {*across.terms, *up.terms}
     if len(divisors) == 1:  # one divisor maps straight edges to straight edges

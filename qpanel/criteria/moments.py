@@ -1,6 +1,7 @@
-"""Screens: conditions on two coordinates that only get easier as one is lowered against the other.
+"""Moment inequalities, or *moments*: conditions on two coordinates.
 
-Each is therefore a half-space in the coefficients, exactly so where the regressors' change is constant in the
+Each only gets easier as one coordinate is lowered against the other.
+It is therefore a half-space in the coefficients, exactly so where the regressors' change is constant in the
 cell. Elsewhere a box of coefficients gives an outer and an inner half-space, by scoring each unit at its most
 or its least favourable residual over the box (the interval envelope of Appendix B.8).
 """
@@ -15,14 +16,14 @@ import numpy as np
 
 from qpanel._typing import Floats, Ints
 from qpanel.programs.binned import labelled, least_label_shifts
-from qpanel.programs.closed_form import PRICE_TOLERANCE, Boundary, Order, Pay, boundary, least_prices, least_shifts
+from qpanel.programs.closed_form import PRICE_TOLERANCE, Boundary, Order, Scoring, boundary, least_prices, least_shifts
 from qpanel.residuals.stack import Stack
 from qpanel.sets.objective import NO_DIVISOR
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.ties import raised
 
-PayRule = Callable[[float, float], Pay]
-_LARGE_CELL = 50_000  # units; from here on a screen takes a twentieth of a second or more
+ScoringRule = Callable[[float, float], Scoring]
+_LARGE_CELL = 50_000  # units; from here on a moment takes a twentieth of a second or more
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +45,14 @@ class Box:
 
 
 @dataclass(frozen=True, eq=False)
-class Screen:
-    """Coordinate `second` must not lie too far above `first`; without `pay`, their supports must meet."""
+class MomentInequality:
+    """Coordinate `second` must not lie too far above `first`; without `scoring`, their supports must meet."""
 
     stack: Stack
     first: int
     second: int
-    pay: Pay | None
-    essential: bool = True  # False when a check on the same cell implies it, and it only saves work
+    scoring: Scoring | None
+    essential: bool = True  # False when a program on the same cell implies it, and it only saves work
     gap: float = 0.0  # how far apart the supports may be
     edges: Floats | None = None  # compare bin labels; the two coordinates' slopes must then be opposite
 
@@ -67,7 +68,7 @@ class Screen:
 
     @cached_property
     def scale_column(self) -> int:
-        """A coefficient that only rescales both residuals, and so leaves the screen an exact half-space."""
+        """A coefficient that only rescales both residuals, and so leaves the moment an exact half-space."""
         column = self.stack.shared_scale(self.first, self.second)
         return column if self._deviating.tolist() == [column] and not self.gap else NO_DIVISOR
 
@@ -93,15 +94,15 @@ class Screen:
     @property
     def by_order(self) -> bool:
         """Whether a bound on serial dependence added it."""
-        return self.pay is not None and self.pay.by_order
+        return self.scoring is not None and self.scoring.by_order
 
     @property
     def allowance(self) -> float:
-        """The misfit that is put down to noise: the cell's, and more where `pay` goes to a rarer event."""
-        if self.pay is None or not self.by_order:
+        """The misfit that is put down to noise: the cell's, and more where `scoring` goes to a rarer event."""
+        if self.scoring is None or not self.by_order:
             return self.stack.allowance
         tail = min(self.stack.levels[0], 1 - self.stack.levels[0])
-        return min(self.stack.allowance * math.sqrt((self.pay.top - 1) / (1 / tail - 1)), 1.0)
+        return min(self.stack.allowance * math.sqrt((self.scoring.top - 1) / (1 / tail - 1)), 1.0)
 
     def excess(self, misfit: float) -> float:
         """The least `slack` at which a misfit is allowed."""
@@ -109,10 +110,10 @@ class Screen:
 
     @property
     def is_large(self) -> bool:
-        """Whether the screen is a half-space of prices that is worth solving only once."""
+        """Whether the moment is a half-space of prices that is worth solving only once."""
         is_plain = (
-            self.pay is not None
-            and not self.pay.by_order
+            self.scoring is not None
+            and not self.scoring.by_order
             and self.edges is None
             and not self.gap
             and self.scale_column == NO_DIVISOR
@@ -120,15 +121,15 @@ class Screen:
         return is_plain and len(self.stack.y) >= _LARGE_CELL and not len(self.varying)
 
     def priced(self, point: Floats) -> Order:
-        """The order of a screen with `pay`, before the shared slopes shift it."""
-        assert self.pay is not None
-        return Order(*self.order(Box.at(point), 1), self.stack.weights, self.pay)
+        """The order of a moment with `scoring`, before the shared slopes shift it."""
+        assert self.scoring is not None
+        return Order(*self.order(Box.at(point), 1), self.stack.weights, self.scoring)
 
     @property
     def boundary(self) -> Boundary:
-        """That of a large screen. One that nothing moves needs only to pass where it stands."""
-        assert self.pay is not None
-        known, key = self.stack.boundaries, (self.first, self.second, self.pay)
+        """That of a large moment. One that nothing moves needs only to pass where it stands."""
+        assert self.scoring is not None
+        known, key = self.stack.boundaries, (self.first, self.second, self.scoring)
         if key not in known:
             order, tolerance = self.priced(np.zeros(len(self.normal))), self.stack.scale.tolerance
             known[key] = boundary(order, tolerance, is_still=not self.normal.any())
@@ -139,47 +140,47 @@ class Screen:
         return float(self.normal @ point / (1.0 if self.scale_column == NO_DIVISOR else point[self.scale_column]))
 
 
-def all_orders(stack: Stack, rule: PayRule | None, *, essential: bool = True) -> list[Screen]:
-    """One screen for each ordered pair of coordinates."""
+def all_orders(stack: Stack, rule: ScoringRule | None, *, essential: bool = True) -> list[MomentInequality]:
+    """One moment for each ordered pair of coordinates."""
     levels = stack.levels.tolist()
     return [
-        Screen(stack, s, t, rule and rule(levels[s], levels[t]), essential)
+        MomentInequality(stack, s, t, rule and rule(levels[s], levels[t]), essential)
         for s, t in itertools.permutations(range(stack.width), 2)
     ]
 
 
-def order_screens(stack: Stack, *, essential: bool = True) -> list[Screen]:
+def order_moments(stack: Stack, *, essential: bool = True) -> list[MomentInequality]:
     """What a bound on serial dependence adds: `P(second <= first) >= straddle` for each ordered pair."""
     if not stack.straddle:
         return []
-    return all_orders(stack, lambda *levels: Pay.ordered(stack.straddle), essential=essential)
+    return all_orders(stack, lambda *levels: Scoring.ordered(stack.straddle), essential=essential)
 
 
-def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int = 1) -> Polyhedron:
-    """One row a screen. Within `box`, it holds at every point that passes (`favour=1`) or only at such (`-1`)."""
-    if not screens:
+def half_spaces(moments: Sequence[MomentInequality], slack: Floats, box: Box, favour: int = 1) -> Polyhedron:
+    """One row a moment. Within `box`, it holds at every point that passes (`favour=1`) or only at such (`-1`)."""
+    if not moments:
         return Polyhedron.whole(len(box.centre))
-    shifts, tolerance = np.full(len(screens), -np.inf), screens[0].stack.scale.tolerance
+    shifts, tolerance = np.full(len(moments), -np.inf), moments[0].stack.scale.tolerance
     priced, binned = {}, {}
-    for position, screen in enumerate(screens):
-        first, second = screen.order(box, favour)
-        if screen.pay is None:
+    for position, moment in enumerate(moments):
+        first, second = moment.order(box, favour)
+        if moment.scoring is None:
             shifts[position] = second.min() - first.max()
-        elif screen.is_large and not (slack[position] and (screen.normal.any() or screen.boundary.shift)):
-            shifts[position] = screen.boundary.shift
-        elif screen.edges is None:
-            priced[position] = Order(first, second, screen.stack.weights, screen.pay)
+        elif moment.is_large and not (slack[position] and (moment.normal.any() or moment.boundary.shift)):
+            shifts[position] = moment.boundary.shift
+        elif moment.edges is None:
+            priced[position] = Order(first, second, moment.stack.weights, moment.scoring)
         elif box.divisor is None:  # bins notice a change of scale, so they say nothing about a far cone
-            binned[position], edges = Order(first, second, screen.stack.weights, screen.pay), screen.edges
+            binned[position], edges = Order(first, second, moment.stack.weights, moment.scoring), moment.edges
     shifts[list(priced)] = least_shifts(list(priced.values()), slack[list(priced)], tolerance)
     if binned:
         shifts[list(binned)] = least_label_shifts(list(binned.values()), edges, slack[list(binned)], tolerance)
-    normals, bounds = -np.array([screen.normal for screen in screens]), -shifts
+    normals, bounds = -np.array([moment.normal for moment in moments]), -shifts
     for position in np.flatnonzero(np.isfinite(shifts)).tolist():
-        scale_column = screens[position].scale_column
+        scale_column = moments[position].scale_column
         if scale_column != NO_DIVISOR:
             normals[position, scale_column] += shifts[position]
-        elif box.divisor is not None and len(screens[position].varying):
+        elif box.divisor is not None and len(moments[position].varying):
             normals[position] += shifts[position] * box.divisor
         else:
             continue
@@ -187,18 +188,18 @@ def half_spaces(screens: Sequence[Screen], slack: Floats, box: Box, favour: int 
     return Polyhedron(normals, bounds)
 
 
-def misfits(screens: Sequence[Screen], point: Floats) -> Floats:
-    """For each screen, the share of its cell's mass that it shows cannot be placed."""
-    found, priced = np.zeros(len(screens)), {}
-    box, tolerance = Box.at(point), screens[0].stack.scale.tolerance if screens else 0.0
-    for position, screen in enumerate(screens):
-        (first, second), shift = screen.order(box, 1), screen.shift(point)
-        if screen.pay is None:
+def misfits(moments: Sequence[MomentInequality], point: Floats) -> Floats:
+    """For each moment, the share of its cell's mass that it shows cannot be placed."""
+    found, priced = np.zeros(len(moments)), {}
+    box, tolerance = Box.at(point), moments[0].stack.scale.tolerance if moments else 0.0
+    for position, moment in enumerate(moments):
+        (first, second), shift = moment.order(box, 1), moment.shift(point)
+        if moment.scoring is None:
             found[position] = second.min() - shift > raised(first.max(), tolerance)
-        elif screen.edges is None:
-            priced[position] = Order(first, second - shift, screen.stack.weights, screen.pay)
+        elif moment.edges is None:
+            priced[position] = Order(first, second - shift, moment.stack.weights, moment.scoring)
         else:
-            order = Order(first, second, screen.stack.weights, screen.pay)
-            priced[position] = labelled(order, screen.edges, shift, tolerance)
+            order = Order(first, second, moment.stack.weights, moment.scoring)
+            priced[position] = labelled(order, moment.edges, shift, tolerance)
     found[list(priced)] = 1 - least_prices(list(priced.values()), tolerance)[0]
     return np.where(found > PRICE_TOLERANCE, found, 0.0)

@@ -1,0 +1,44 @@
+"""A few large moves neither break an interval nor blow it up."""
+
+import numpy as np
+import pytest
+
+import qpanel as qp
+from qpanel.shortfall.noise import Student
+from tests.benchmarks import large_moves
+from tests.helpers import long_table, sample_model
+
+
+@pytest.mark.parametrize("moves", large_moves.MOVES)
+@pytest.mark.parametrize("place", large_moves.PLACES)
+def test_no_contrast_counts_many_more_clusters_than_carry_its_tight_bound(moves, place):
+    """At the set's end a unit's term is its weight times its move, and only the uneven movers have one."""
+    model, _ = large_moves.draw(moves, place, 0.5, 1, False, 0)
+    (inequalities,) = model._request(0.5, qp.Shortfall(), "auto").target().inequalities
+    for number, counted in enumerate(Student(inequalities).effective_clusters):
+        rows, h = inequalities.contrasts.of_half_space(number)
+        squares = (np.bincount(rows // 2, np.abs(h))[: large_moves.N] * large_moves.MOVES[moves]) ** 2
+        assert squares.sum() ** 2 >= min(counted / 2.5, 15) * (squares @ squares)
+
+
+@pytest.mark.parametrize(
+    "design", [("two giants", "control", 0.5, 1.0, False), ("two giants", "regressor", 0.5, 0.0, False)], ids=str
+)
+def test_coverage_with_two_giant_moves(design):
+    found = large_moves.experiment(*design, draws=30)
+    assert found["coverage"] >= 0.93 and found["finite"] == 1
+
+
+@pytest.mark.parametrize("size", [100, 1e6])
+@pytest.mark.parametrize("is_miscoded", [False, True])
+def test_one_outlying_regressor_value_widens_an_interval_by_at_most_a_tenth(size, is_miscoded):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 1000, 2))
+    stray = x.copy()
+    stray[0, 1] = size
+    y = (x if is_miscoded else stray) + z + rng.normal(size=(1000, 1)) + rng.normal(size=(1000, 2))
+    table = long_table(y=y, x=stray, z=z)
+    without, whole = (
+        np.diff(sample_model(part, "y ~ x + z + TimeEffects").fit().conf_int()) for part in (table[2:], table)
+    )
+    assert (whole <= 1.1 * without).all() and np.isfinite(whole).all()
