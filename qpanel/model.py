@@ -195,9 +195,9 @@ class PanelQuantileModel:
         tol
             The search stops once each bound is known to this share of its coefficient's width.
         time_limit
-            Seconds, for this call and for each later one on its result. Then, or on Ctrl-C, the valid bracket found
-            so far is returned with a warning. A search that need never finish ends once it stops gaining, unless
-            this is `None`.
+            Seconds after which a search stops, in this call and in each later one on its result; set-up is never cut.
+            Then, or on Ctrl-C, the valid bracket found so far is returned with a warning. A search that need never
+            finish ends once it stops gaining, unless this is `None`.
         n_jobs
             Workers for the cells' programs, through joblib. The result does not depend on it.
         progress

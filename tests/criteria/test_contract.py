@@ -62,7 +62,7 @@ def test_contract(criterion, name):
     ],
 )
 @pytest.mark.parametrize("q", [0.25, 0.5, 0.8])
-def test_screens_equal_their_definitions(criterion, test, q):
+def test_outer_bounds_equal_their_definitions(criterion, test, q):
     rng = np.random.default_rng(int(100 * q))
     for periods in (2, 2, 3):
         law = random_law(rng, periods, outcomes=5)
