@@ -63,10 +63,9 @@ def choose_cells(design: Design, source: Source, cells: str | Cells, purpose: Pu
     """The cells for a fit."""
     options = cells if isinstance(cells, Cells) else Cells()
     chooser = _Chooser(design, options, purpose)
-    by_hand = options.by is not None or options.min_size is not None
-    if cells == "paths" or (design.panel.population and not by_hand and not options.asks_for_bins):
+    if cells == "paths" or (design.panel.population and not chooser.by_hand and not options.asks_for_bins):
         return chooser.exact_paths()
-    if not by_hand and not design.panel.population:
+    if not chooser.by_hand and not design.panel.population:
         return chooser.automatic()
     partition = chooser.of_one_size() if options.by is None else chooser.own(source)
     if chooser.predictor is None or partition.exact:
@@ -91,6 +90,7 @@ class _Chooser:
         self.regressors = np.arange(self.panel.n_regressors)
         # Across quantiles even a time-invariant regressor moves one residual against another.
         self.columns = self.regressors if len(self.levels) > 1 else design.key_columns
+        self.by_hand = options.by is not None or options.min_size is not None
         self.fixed_size = options.min_size or (1 if self.panel.population else None)
         self.is_quick = purpose.has_shortfall and not options.asks_for_bins
         self.predictor = purpose.predictor if options.wants_prediction else None
@@ -254,7 +254,7 @@ class _Chooser:
 
     def _partition(self, selection: list[Group], binned: list[int] | None = None) -> Partition:
         partition = as_partition(self.design, selection, self.columns, binned or [], self.predetermined)
-        if self.is_quick or self.n_periods == len(self.panel.periods):
+        if (self.is_quick and not self.by_hand) or self.n_periods == len(self.panel.periods):
             return partition
         warning = (
             f"The cells use only {self.n_periods} of the {len(self.panel.periods)} periods, whose pairs would be too "

@@ -23,7 +23,7 @@ class Cells:
         their noise instead.
     bins
         The most bins into which continuous regressors split a group of units: a power of two. Doubling it
-        splits every bin that is large enough, so with `min_size` the sets nest. It also makes a population law use bins.
+        splits every bin that is large enough, so with `min_size` the sets nest. It also makes a law use bins.
     continuous
         The regressors to bin. The automatic choice is those whose changes rarely repeat.
     whole_paths

@@ -26,7 +26,7 @@ def described(inference: Inference, confidence: Record, is_widened: Bools) -> Fa
     if relaxation := confidence.facts.relaxation:
         notes.append(
             f"The {level} set allows for noise only after relaxing the sample's inequalities, which conflict, by the "
-            f"least that gives them a solution: {math.ceil(100 * relaxation)}% of that allowance."
+            f"least that was found to give them a solution: {math.ceil(100 * relaxation)}% of that allowance."
         )
     if is_widened.any():
         names = listed([name for name, ends in zip(space.names, is_widened, strict=True) if ends.any()])

@@ -6,6 +6,7 @@ from typing import Literal
 from qpanel import arguments
 from qpanel.cells.chooser import Purpose, choose_cells
 from qpanel.cells.partition import Cells, Partition
+from qpanel.cells.selection import safe_size
 from qpanel.criteria.base import Criterion
 from qpanel.criteria.finite_dual import FiniteDual
 from qpanel.criteria.intersection import Intersection
@@ -31,11 +32,18 @@ def default_criteria(request: "Request", partition: Partition) -> tuple[Criterio
     if panel.population or partition.is_tiny:
         return (FiniteDual(),)
     # Longer cells, or a bound on dependence, take away the closed form, and a search of large cells is slow.
-    has_closed_form = panel.lengths.max() == 2 and request.max_correlation == 1
-    on_cells = FiniteDual() if has_closed_form or has_loadings else Pairwise()
-    if not request.may_add_shortfall or (partition.exact and not partition.allows_noise):
+    two_periods = panel.lengths.max() == 2
+    on_cells = FiniteDual() if (two_periods and request.max_correlation == 1) or has_loadings else Pairwise()
+    is_sharp = (two_periods or has_loadings) and partition.exact and not partition.allows_noise
+    if not request.may_add_shortfall or (is_sharp and _are_large(partition, request)):
         return (on_cells,)
     return (Shortfall(), on_cells) if partition.cells else (Shortfall(),)
+
+
+def _are_large(partition: Partition, request: "Request") -> bool:
+    """Whether the cells can give an interval by themselves, as small ones that were asked for may not."""
+    panel, least = request.design.panel, safe_size(len(partition.cells), request.stacking.levels)
+    return all(panel.effective_clusters(panel.unit[cell.rows[:, 0]]) >= least for cell in partition.cells)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

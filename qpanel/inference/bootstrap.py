@@ -22,8 +22,9 @@ from qpanel.residuals.stack import Stack
 from qpanel.search.problem import Problem
 from qpanel.tables.shuffling import shuffled_ranks
 
-FEWEST_DRAWS, _MOST_DRAWS = 1999, 9999
-_DRAWN_UNITS = 10_000_000  # draws times the moments' units; in small cells an end jumps with the draws' own noise
+FEWEST_DRAWS, _MOST_DRAWS = 1_999, 49_999
+_DRAWN_CLUSTERS = 1_000_000  # draws times those of the smallest cell, where an end jumps with the draws' own noise
+_MOST_DRAWN_UNITS = 40_000_000  # draws times the moments' units; a few tenths of a second
 _MOST_SIGNS = 1000  # more clusters share them at random, which keeps the groups independent
 _FEW_MOMENTS_MARGIN = 5.0  # standard errors, shared among the moments; see `_selection_cutoffs`
 _LARGE_CELL_RATE = 0.6  # rise in the critical value as a cell grows by a factor of e
@@ -52,12 +53,11 @@ class Bootstrap:
         design, rng = formulation.design, np.random.default_rng(seed)
         codes, tolerance = design.panel.cluster_codes, design.scale.tolerance
         sign_of_unit = shuffled_ranks(design, codes, rng)[codes] % _MOST_SIGNS
-        n_draws = int(
-            np.clip(_DRAWN_UNITS // sum(len(moment.stack.y) for moment in moments), FEWEST_DRAWS, _MOST_DRAWS)
-        )
+        clusters, n_units = effective_clusters(moments, formulation), sum(len(moment.stack.y) for moment in moments)
+        wanted = min(_DRAWN_CLUSTERS / clusters.min(), _MOST_DRAWN_UNITS / n_units)
+        n_draws = int(np.clip(round(wanted), FEWEST_DRAWS, _MOST_DRAWS))
         signs = rng.integers(0, 2, (int(sign_of_unit.max()) + 1, n_draws), dtype=np.int8) * np.float32(2) - 1
         orders, shifts, thresholds = _at_boundary(moments, reference, tolerance)
-        clusters = effective_clusters(moments, formulation)
         cutoffs = _selection_cutoffs(clusters)
         found = []
         for j, order in enumerate(orders):

@@ -63,12 +63,14 @@ class PriceTable:
         sums, means, prices = sums[:, may_bind], means[may_bind], self.prices[:, may_bind]
         # Noise must be judged under the null. Where a mean is below one, add the top prices that would restore it.
         restored = np.maximum(1 - means, 0) * np.maximum(top - 1 - means, 0) / clusters
-        falls = sums.T.astype(np.float32) @ signs[np.flatnonzero(present)] + np.outer(np.sqrt(restored), normals)
+        loads = np.vstack([sums, np.sqrt(restored)], dtype=np.float32)
+        falls = loads.T @ np.vstack([signs[np.flatnonzero(present)], normals], dtype=np.float32)
         # A mean price moves in steps: from one threshold to the next, and from one cluster to the next.
-        falls += np.maximum(self._between_thresholds(sums, self.places[:, may_bind]), 1 / clusters)[:, None]
+        steps = np.maximum(self._between_thresholds(sums, self.places[:, may_bind]), 1 / clusters)
+        falls += steps.astype(np.float32)[:, None]
         error = max(math.sqrt(((sums**2).sum(axis=0) + restored).max()), 1 / clusters)
         error_of_copies = math.sqrt((masses @ (prices - means) ** 2 / clusters + restored).max())
-        return Noise(falls.max(axis=0) / error, error, error_of_copies)
+        return Noise(falls.max(axis=0).astype(float) / error, error, error_of_copies)
 
     def _between_thresholds(self, sums: Floats, places: Ints) -> Floats:
         """How much the thresholds off the grid add to each pair's fall, where its neighbours may bind too."""

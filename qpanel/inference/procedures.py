@@ -25,7 +25,7 @@ from qpanel.sets.polyhedron import Polyhedron
 from qpanel.shortfall.noise import Student
 
 _LEAST_PVALUE = 1e-9
-_ORDERS_SHARE = 0.05  # of the cells' alpha. It is set aside even at `max_correlation=1`, so that intervals nest.
+_ORDERS_SHARE = 0.05  # of the cells' alpha. It is set aside even at `max_correlation=1`, so that allowances nest.
 _SMALL_ALLOWANCE = 0.02  # up to here, holding the thresholds fixed adds about 1% to the width at most
 
 

@@ -186,13 +186,12 @@ class Sensitivity(ResultSeries):
         def excludes(step: int) -> bool:
             return not any(low <= value <= high for low, high in projection(step))
 
-        if not excludes(0):
+        # From the top down, since an interval that had to be relaxed can be wider at a lower bound.
+        steps = sorted({0, _STEPS, *(round(bound * _STEPS) for bound in self._correlations)}, reverse=True)
+        low = next(filter(excludes, steps), None)
+        if low is None:
             return None, f"{subject} holds {value:g} at every bound, even at 0."
-        # Bounds that are fitted already come first.
-        low, high = 0, _STEPS + 1
-        for step in [round(bound * _STEPS) for bound in self._correlations] + [_STEPS]:
-            if low < step < high:
-                low, high = (step, high) if excludes(step) else (low, step)
+        high = min((step for step in steps if step > low), default=_STEPS + 1)
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if excludes(middle) else (low, middle)

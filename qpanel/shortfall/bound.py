@@ -8,7 +8,7 @@ The bracket is the *shortfall*. Each contrast gives this for `h` and for `-h`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -96,6 +96,12 @@ class ShortfallInequalities:
         centres = self.contrasts.weights @ self.predicted
         return np.r_[centres, -centres]
 
+    @cached_property
+    def on_pairs(self) -> "ShortfallInequalities":
+        """With the contrasts of the bounds on pairs, which rest on a rarer event and so spread over more clusters."""
+        assert self.pairs is not None
+        return replace(self, contrasts=self.pairs.contrasts)
+
     def rows(self, slack: float, allowance: Allowance | None = None) -> Polyhedron:
         """The half-spaces, in the search's coordinates."""
         return self._placed((self.at_slack(slack) if allowance is None else self.solve(slack, allowance)).rows)
@@ -105,7 +111,7 @@ class ShortfallInequalities:
         if self.pairs is None or self.max_correlation == 1:
             return self._placed(Polyhedron.whole(self.normals.shape[1]))
         added = self.pairs.candidates(self.max_correlation, slack, critical).min(axis=1)
-        return self._placed(Polyhedron(self.normals, self.centres + added))
+        return self._placed(Polyhedron(self.on_pairs.normals, self.on_pairs.centres + added))
 
     def _placed(self, rows: Polyhedron) -> Polyhedron:
         return rows if self.placement is None else self.placement.lifted(rows)
@@ -141,7 +147,7 @@ class ShortfallInequalities:
     def misfit_by_pairs(self, point: Floats) -> float:
         if self.pairs is None or self.max_correlation == 1:
             return 0.0
-        gaps = self.normals @ self.slopes(point) - self.centres
+        gaps = self.on_pairs.normals @ self.slopes(point) - self.on_pairs.centres
         return self.pairs.misfit(gaps, self.max_correlation, self.design.scale.tolerance)
 
     def misfit_by_rows(self, point: Floats) -> float:

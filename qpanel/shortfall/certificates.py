@@ -138,7 +138,7 @@ def certify_pairs(inequalities: ShortfallInequalities, slopes: Floats) -> PairCe
     """The half-space and the thresholds that `slopes`, in standard units, break most."""
     design, panel, bounds = inequalities.design, inequalities.design.panel, inequalities.pairs
     assert bounds is not None
-    gaps = inequalities.normals @ slopes - inequalities.centres
+    gaps = inequalities.on_pairs.normals @ slopes - inequalities.on_pairs.centres
     room = bounds.candidates(inequalities.max_correlation) - gaps[:, None]
     half_space, choice = np.unravel_index(room.argmin(), room.shape)
     pairs, changes, k = bounds.terms(int(half_space))

@@ -19,7 +19,7 @@ from qpanel.tables.design import Design
 from qpanel.tables.panel import Panel
 
 _LARGEST_SHARE = 0.05  # of a contrast for one cluster, so that about twenty count
-_TAIL_CLUSTERS = 5  # away from the median, enough clusters count that about this many lie beyond the quantile
+_TAIL_CLUSTERS = 5  # enough clusters count that about this many lie in the tail
 _WORKING_ROWS = 15_000  # the weight of a larger table ends up on fewer rows than this anyway
 _LEAST_WORKING_UNITS = 200  # however long they are
 _STEPS = 20  # of reweighting; later ones gain under 1% of the width
@@ -77,19 +77,22 @@ def path_contrasts(design: Design, paths: list[Ints]) -> Contrasts:
     return _stacked(entries, len(panel.y), changes, np.full(len(entries), -1))
 
 
-def regression_contrasts(predictor: Predictor) -> Contrasts:
-    """For a sample: one contrast for each coefficient, and a few that cut the corners of their box."""
-    return _Planner(predictor.design, predictor.columns, predictor.level, predictor.unit_ranks).contrasts()
+def regression_contrasts(predictor: Predictor, tail: float) -> Contrasts:
+    """For a sample: one contrast for each coefficient, and a few that cut the corners of their box.
+
+    `tail` is the chance of the rarest event that their bound rests on. The rarer it is, the more clusters they use.
+    """
+    return _Planner(predictor.design, predictor.columns, tail, predictor.unit_ranks).contrasts()
 
 
 class _Planner:
     """Chooses the contrasts, and the units that each works on. Their coordinates are the independent columns."""
 
-    def __init__(self, design: Design, columns: Columns, level: float, unit_ranks: Ints) -> None:
+    def __init__(self, design: Design, columns: Columns, tail: float, unit_ranks: Ints) -> None:
         """`unit_ranks` is a random order of the units, which chooses among equals in a large table."""
         panel = design.panel
         self.design, self.unit_ranks, self.independent = design, unit_ranks, np.flatnonzero(design.independent)
-        share = min(_LARGEST_SHARE, min(level, 1 - level) / _TAIL_CLUSTERS)
+        share = min(_LARGEST_SHARE, tail / _TAIL_CLUSTERS)
         weights = panel.weights / panel.weights.mean()
         self.whole = Balancer(columns, np.arange(len(panel.y)), weights, panel.cluster_codes, share)
         self.k, self.width = columns.regressors.shape[1], len(self.independent)
@@ -172,6 +175,7 @@ class _Planner:
         # A second contrast in nearly the same direction adds nothing but planes that no solver can tell apart.
         directions = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         is_new = ~np.tril(np.abs(directions @ directions.T) > math.cos(_LEAST_ANGLE), -1).any(axis=1)
+        is_new[: self.width] = True  # each coefficient keeps its own
         isolates = np.r_[self.independent, np.full(is_new.sum() - self.width, -1)]
         return _stacked(list(itertools.compress(found, is_new)), len(self.design.y), normals[is_new], isolates)
 

@@ -11,11 +11,13 @@ from qpanel.cells.partition import Partition
 from qpanel.criteria.base import WithoutCells
 from qpanel.errors import InputError
 from qpanel.regression.prediction import Learner, Predictor
-from qpanel.residuals.stack import Residuals
+from qpanel.residuals.stack import Residuals, least_straddle
 from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.shortfall.contrasts import path_contrasts, regression_contrasts
 from qpanel.shortfall.pair_bounds import PairBounds
 from qpanel.tables.design import Design
+
+_MIDDLE_CORRELATION = 0.5  # the bounds on pairs keep the contrasts made for this one at every bound, so that sets nest
 
 
 @dataclass(frozen=True)
@@ -76,19 +78,22 @@ class Shortfall(WithoutCells):
         if panel.population:
             paths = path_rows(design)
             quantiles = _own_quantiles(design, paths, level)
-            found.append(ShortfallInequalities(design, level, path_contrasts(design, paths), quantiles, None))
+            contrasts = path_contrasts(design, paths)
+            found.append(ShortfallInequalities(design, level, contrasts, quantiles, None))
         else:
             predictor = partition.predictor
             if predictor is None or not self._made(predictor, level):
                 predictor = self.predictor(design, level)
             predictions = dict.fromkeys([predictor.from_everything, predictor.from_levels])
-            contrasts, folds = regression_contrasts(predictor), predictor.fold_of_unit
+            contrasts, folds = regression_contrasts(predictor, min(level, 1 - level)), predictor.fold_of_unit
             for prediction in predictions:
                 predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
                 is_spare = prediction is not predictor.from_everything
                 found.append(ShortfallInequalities(design, level, contrasts, predicted, prediction, is_spare=is_spare))
+            if by_pairs:
+                contrasts = regression_contrasts(predictor, least_straddle(_MIDDLE_CORRELATION, level))
         if by_pairs:  # a predicted effect cancels within a pair, so the first serves for all
-            pairs = PairBounds.of(panel, found[0].contrasts, design.y - found[0].predicted, folds, level)
+            pairs = PairBounds.of(panel, contrasts, design.y - found[0].predicted, folds, level)
             found[0] = replace(found[0], pairs=pairs)
         return found
 

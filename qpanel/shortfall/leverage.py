@@ -38,6 +38,9 @@ class Moves:
         ranked = [np.sort(moves[moves > 0]) for moves in by_cluster[moving]]
         small = np.array([moves[int(_SMALL_MOVE * len(moves))] for moves in ranked])
         large = np.array([moves[-n_largest:][0] for moves in ranked])
+        # Where two columns differ in only a few clusters, those few are not outliers: they alone can part the two.
+        floors = np.where(moving < len(regressors), 0.0, by_cluster[moving].max(axis=1) / _WIDEST_RANGE)
+        large = np.maximum(large, floors)
         return cls(sizes[moving], np.maximum(small, large / _WIDEST_RANGE), large)
 
     @cached_property

@@ -12,6 +12,7 @@ from qpanel.sets.polyhedron import Polyhedron
 from qpanel.shortfall.bound import ShortfallInequalities
 
 _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
+_ONE_SIDE = 0.5  # a contrast sets movers against units that balance them, and a rare event may need the one half alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +39,24 @@ class Student:
         """A point is near one side of a contrast at most, so `rows` leave half of their `alpha` to these."""
         if not self._straddle:
             return self.inequalities.pair_rows(0.0)
-        # Their rare event is skewed, and so is held to that half by its own law and not only by Student's.
-        skewed = few_clusters.binomial_value(self.effective_clusters, self._straddle, alpha / 2)
-        critical = np.tile(np.maximum(self.critical_values(alpha, self._straddle), skewed), 2)
+        critical = np.tile(self._pair_critical_values(alpha), 2)
         critical[np.isfinite(critical)] *= times
         return self.inequalities.pair_rows(0.0, critical)
 
     def lacking_pair_bounds(self, alpha: float) -> Ints:
         """The coefficients whose contrast has enough clusters for `rows`, but too few for `pair_rows`."""
         level, isolates = self.inequalities.level, self.inequalities.contrasts.isolates
-        plain, pairs = (self.critical_values(alpha, tail) for tail in (min(level, 1 - level), self._straddle))
-        return isolates[np.isfinite(plain) & np.isinf(pairs) & (isolates >= 0)]
+        has_rows = np.isfinite(self.critical_values(alpha, min(level, 1 - level))) & (isolates >= 0)
+        has_pairs = np.isfinite(self._pair_critical_values(alpha))
+        return np.setdiff1d(isolates[has_rows], self._on_pairs.inequalities.contrasts.isolates[has_pairs])
 
-    def critical_values(self, alpha: float, tail: float) -> Floats:
-        """For each contrast, the standard errors to allow; infinite where it rests on too few clusters."""
+    def critical_values(self, alpha: float, tail: float, at_risk: float = 1.0) -> Floats:
+        """For each contrast, the standard errors to allow; infinite if the share `at_risk` of its clusters is few."""
         sizes = self.effective_clusters
         # Contrasts on the same clusters run short together, so count only as many as could be disjoint.
         n_clusters = self.inequalities.design.panel.cluster_codes.max() + 1
         risk = alpha / np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
-        enough = few_clusters.are_enough(sizes, tail, risk)
+        enough = few_clusters.are_enough(at_risk * sizes, tail, risk)
         student = few_clusters.student_value(sizes, alpha * self._shares / 2)
         binomial = few_clusters.binomial_value(sizes, tail, risk)
         # A corner's many clusters must not stand in for the few that move one of its coefficients.
@@ -79,6 +79,16 @@ class Student:
             return squares.sum() ** 2 / (squares @ squares)
 
         return np.array([min(count(number, True), count(number, False)) for number in range(len(contrasts.isolates))])
+
+    def _pair_critical_values(self, alpha: float) -> Floats:
+        """Their rare event is skewed, and so is held to their half of `alpha` by its own law and not only Student's."""
+        student = self._on_pairs
+        skewed = few_clusters.binomial_value(student.effective_clusters, self._straddle, alpha / 2)
+        return np.maximum(student.critical_values(alpha, self._straddle, _ONE_SIDE), skewed)
+
+    @cached_property
+    def _on_pairs(self) -> "Student":
+        return Student(self.inequalities.on_pairs)
 
     @property
     def _straddle(self) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from qpanel._typing import Floats, Ints
 from qpanel.tables.columns import plain
@@ -26,8 +27,8 @@ def is_demeaned(design: Design) -> bool:
     varies = np.bincount(unit, np.abs(within) > design.scale.tolerance) > 0
     if np.count_nonzero(varies) < _FEWEST_UNITS:
         return False
-    # A trend that all units share moves no unit's mean, so it must not count as spread.
-    within -= (np.bincount(period, within) / np.maximum(np.bincount(period), 1))[period]
+    # A trend that all units share moves no unit's mean, so it must not count as spread. An outlier is none.
+    within -= pd.Series(within).groupby(period).transform("median").to_numpy()
     chance = np.median((np.bincount(unit, np.abs(within)) / lengths)[varies]) / np.sqrt(lengths)
     is_equal = np.abs(means - np.median(means)) < _NEARLY_EQUAL * chance
     return bool(is_equal.mean() >= _MOST_UNITS and is_equal[varies].mean() >= _MOST_UNITS)

@@ -70,7 +70,7 @@ def experiment(moves, place, q, max_correlation, clustered, draws):
 
 def designs():
     """The first three kinds of move get every setting in the regressor and a control, and the rest get two."""
-    settings = [(0.5, 1.0, False), (0.5, 0.3, True), (0.5, 0.0, False), (0.25, 1.0, True)]
+    settings = [(0.5, 1.0, False), (0.5, 0.3, True), (0.5, 0.0, False), (0.25, 1.0, True), (0.1, 1.0, False)]
     return [
         (moves, place, *setting)
         for moves, place in itertools.product(MOVES, PLACES)

@@ -60,3 +60,15 @@ def test_no_seed_moves_an_end_by_a_hundredth_on_the_training_panel(max_correlati
         ]
         for found in ([ends(fit) for fit in fits], [fit.conf_int(seed=s).iloc[0] for s, fit in enumerate(fits)]):
             assert np.ptp(found, axis=0).max() <= 0.01 * np.ptp(found[0])
+
+
+@pytest.mark.filterwarnings("ignore::qpanel.QPanelWarning")
+def test_breakdown_looks_past_a_low_bound_whose_interval_was_relaxed():
+    """A trend that the model lacks conflicts with low bounds only, so the interval is narrowest in between."""
+    rng = np.random.default_rng(0)
+    x = np.c_[np.zeros(600), np.arange(600) % 2 * 2 - 1.0]
+    y = x + rng.normal(size=(600, 2)) + rng.normal(size=(600, 1)) + [0, 1.2]
+    model = sample_model(long_table(y=y, x=x), "y ~ x")
+    at_zero, in_between = (model.fit(max_correlation=bound).conf_int().iloc[0, 1] for bound in (0, 0.3))
+    assert in_between < at_zero
+    assert model.sensitivity("x").breakdown((in_between + at_zero) / 2).interval >= 0.3

@@ -137,3 +137,9 @@ def test_the_drawn_profile_is_the_least_slack_that_reaches_each_value():
     values, misfits = model.fit().plot("union").lines[0].get_data()
     assert values[misfits == 0.2] == pytest.approx(ends(model.fit(slack=0.2)))
     assert values[misfits == 0] == pytest.approx(ends(model.fit()))
+
+
+@pytest.mark.parametrize("periods", [2, 3])
+def test_small_exact_paths_that_were_asked_for_keep_shortfall_and_a_finite_interval(periods):
+    result = sample_model(normal_panel(0, 25 * periods + 10, periods)).fit(0.3, cells=qp.Cells(min_size=2))
+    assert "Shortfall" in str(result.summary()) and np.isfinite(result.conf_int()).all(axis=None)

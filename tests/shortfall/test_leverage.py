@@ -42,3 +42,23 @@ def test_one_outlying_regressor_value_widens_an_interval_by_at_most_a_tenth(size
         np.diff(sample_model(part, "y ~ x + z + TimeEffects").fit().conf_int()) for part in (table[2:], table)
     )
     assert (whole <= 1.1 * without).all() and np.isfinite(whole).all()
+
+
+@pytest.mark.parametrize("n_differing", [1, 8])
+def test_regressors_that_differ_in_a_few_units_are_still_told_apart(n_differing):
+    rng = np.random.default_rng(1)
+    x = rng.integers(0, 2, (300, 2))
+    twin = x * (np.arange(300) >= n_differing)[:, None]
+    x[:n_differing] = [0, 1]
+    table = long_table(y=x + rng.normal(size=(300, 1)) + rng.normal(size=(300, 2)), x=x, twin=twin)
+    assert np.isfinite(sample_model(table, "y ~ x + twin + TimeEffects").fit().bounds()[["lower", "upper"]]).all(
+        axis=None
+    )
+
+
+def test_the_bounds_on_pairs_spread_over_enough_clusters_for_their_rarer_event():
+    """The plain bound's twenty or so would all miss the event too often, and could not be used."""
+    model, _ = large_moves.draw("log-normal", "regressor", 0.5, 0.3, False, 0)
+    bounded = model.fit(max_correlation=0.3)
+    assert "gains little" not in str(bounded.summary())
+    assert np.diff(bounded.conf_int()) < np.diff(model.fit().conf_int()) / 10

@@ -74,7 +74,7 @@ def test_it_holds_the_literal_sharp_set(q, slack):
         model, points = law_model(law), fitting_points(law, q, slack)
         own, design = inequalities_of(model, q), model._design
         arbitrary = 3 * np.sin(5 * design.x[:, 0] + design.panel.period)
-        contrasts = regression_contrasts(SHORTFALL.predictor(design, q))
+        contrasts = regression_contrasts(SHORTFALL.predictor(design, q), min(q, 1 - q))
         for inequalities in (own, ShortfallInequalities(design, q, contrasts, arbitrary, None)):
             plain = replace(inequalities, clips=False)
             assert points and all(passes(part, [b], slack) for b in points for part in (inequalities, plain))

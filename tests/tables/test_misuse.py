@@ -44,7 +44,8 @@ def test_a_quantile_on_a_mass_at_an_end(y, q, words):
 def test_honest_outcomes_are_not_warned_of():
     top_coded = sample_model(TABLE.assign(y=TABLE["y"].clip(upper=TABLE["y"].quantile(0.9))))
     steep_trend = sample_model(TABLE.assign(y=TABLE["y"] + 1e4 * TABLE["t"]))
-    for model in (top_coded, steep_trend, wage_model(), airfare_model(), crime_model()):
+    one_wild = sample_model(TABLE.assign(y=TABLE["y"].where(TABLE.index != TABLE.index[0], 1e9)))
+    for model in (top_coded, steep_trend, one_wild, wage_model(), airfare_model(), crime_model()):
         assert np.isfinite(model.fit(criterion=qp.Shortfall()).bounds()).all(axis=None)
 
 
