@@ -210,8 +210,12 @@ def bracketed(name, fit, coefficients):
 
 @case
 def search_three_periods():
-    model = sample_model(normal_panel(0, 400, 3))
-    return bracketed("FiniteDual, T = 3, 400 units", lambda: model.fit(criterion=qp.FiniteDual(), time_limit=10), ["x"])
+    models = [sample_model(normal_panel(seed, 400, 3)) for seed in range(8)]
+    return [
+        line
+        for seed, model in enumerate(models)
+        for line in bracketed(f"FiniteDual, T = 3, seed {seed}", lambda m=model: m.fit(criterion=qp.FiniteDual()), "x")
+    ]
 
 
 @case
@@ -228,6 +232,12 @@ def search_wage_panel():
 @case
 def search_airfare():
     return bracketed("Sieve, airfare", lambda: airfare_model().fit(criterion=qp.Sieve()), ["concen"])
+
+
+@case
+def search_loading_wages():
+    model, criterion = wage_model("lwage ~ union + hours + TimeEffects"), qp.LoadingDual(intercept=True)
+    return bracketed("loading, wage panel", lambda: model.fit(0.75, criterion=criterion), ["b0[union]", "b1[union]"])
 
 
 @case
@@ -278,20 +288,18 @@ def follow_ups():
 
 
 @case
+def long_panel():
+    def seconds(periods):
+        return timed(lambda: default_fit_and_summary(lambda: sample_model(normal_panel(0, 100, periods))), 2)[0]
+
+    return [row("100 units, T = 200, fit and summary", seconds(200), peak_megabytes(), "T = 20", seconds(20))]
+
+
+@case
 def time_limit():
-    long, large = (
-        sample_model(normal_panel(0, 100, 200)),
-        sample_model(controls_panel(0, 100_000, 5, 10), controls_formula(10)),
-    )
-    fit, result = timed(lambda: long.fit(time_limit=2))
     loading = sample_model(normal_panel(0, 400, 2)).fit(0.75, criterion=qp.LoadingDual(intercept=True), time_limit=2)
-    times = {
-        "100 units, T = 200, fit": fit,
-        "100 units, T = 200, summary": timed(result.summary)[0],
-        "100,000 units, T = 5, ten regressors, fit": timed(lambda: large.fit(time_limit=2))[0],
-        "loading, 400 units, bounds of b1 - b0": timed(lambda: loading.bounds({"b1": 1, "b0": -1}))[0],
-    }
-    return [row(name, seconds, peak_megabytes(), "a limit of 2 s", 2) for name, seconds in times.items()]
+    seconds = timed(lambda: loading.bounds({"b1": 1, "b0": -1}))[0]
+    return [row("loading, 400 units, bounds of b1 - b0", seconds, peak_megabytes(), "a limit of 2 s", 2)]
 
 
 @case
