@@ -72,7 +72,10 @@ class Polyhedron:
         if np.isneginf(self.bounds).any():
             return None
         merged = self.merged()
-        depth, _ = merged.deepest()
+        depth, point = merged.deepest()
+        if -FLAT * np.abs(point).max(initial=0) < depth < -tolerance / 2:
+            # The solver's error grows with the point, and could pass for a gap. From that point as origin it is small.
+            depth, _ = Polyhedron(merged.normals, merged.bounds - merged.normals @ point).deepest()
         if depth < -tolerance / 2:
             return None
         moves = merged.normals.any(axis=1)

@@ -62,3 +62,11 @@ def test_the_bounds_on_pairs_spread_over_enough_clusters_for_their_rarer_event()
     bounded = model.fit(max_correlation=0.3)
     assert "gains little" not in str(bounded.summary())
     assert np.diff(bounded.conf_int()) < np.diff(model.fit().conf_int()) / 10
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+def test_rounding_does_not_empty_a_flat_set_that_reaches_far(seed):
+    """Units that never change pin the sum of two slopes, by a cell and a contrast whose planes differ by rounding."""
+    model, (end,) = large_moves.draw("log-normal", "nearly collinear control", 0.5, 0.3, True, seed)
+    result = model.fit(max_correlation=0.3)
+    assert not result.is_empty and result.conf_int().loc["x", "lower"] <= end
