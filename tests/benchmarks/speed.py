@@ -119,8 +119,8 @@ def one_cell_against_the_literal_dual():
     for periods in (2, 3):
         y, table = one_cell(periods)
         model = sample_model(table, "y ~ x")
-        # Just inside the pairwise set's end, where no screen decides and coarse programs help least.
-        b = 0.98 * model.fit().bounds().iloc[0, 1]
+        # Just inside the pairwise set's end, where no closed form decides and coarse programs help least.
+        b = 0.98 * model.fit(cells="paths").bounds().iloc[0, 1]
         seconds, peak = timed(lambda m=model, b=b: m.evaluate([b], criterion=qp.FiniteDual()), 3)[0], peak_megabytes()
         whole = timed(model.fit, 5)[0]
         reference = literal_dual(y - b * (np.arange(periods) == 1))
@@ -138,7 +138,7 @@ def default_fit_and_summary(model):
 
 @case
 def known_answers():
-    """The first regressor's widths, over the narrowest that any earlier method reached."""
+    """The first regressor's widths, over those of a separate implementation."""
     rows = []
     for name, (model, known_set, known_interval) in KNOWN_ANSWERS.items():
         seconds, result = timed(lambda model=model: default_fit_and_summary(model))
