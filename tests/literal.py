@@ -3,13 +3,14 @@
 Residuals `z` are (outcomes, coordinates). Pass integers or fractions wherever ties matter.
 """
 
+import functools
 import itertools
 import math
 from fractions import Fraction
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import LinearConstraint, linprog, milp
 
 
 def _levels(z, q):
@@ -40,6 +41,7 @@ def score_matrix(z, q, anchors=None):
     return sparse.csr_matrix((entries, (rows, columns))), len(anchors)
 
 
+@functools.cache
 def _row_totals(n_outcomes, n_anchors):
     return sparse.kron(sparse.identity(n_outcomes), np.ones((1, n_anchors)), format="csr")
 
@@ -60,10 +62,20 @@ def delta(z, weights, q, anchors=None):
 
 def misfit(z, weights, q, anchors=None):
     """One less the most mass that the table of Section 6.1 holds when its row totals may fall short."""
-    scores, n_anchors = score_matrix(z, q, anchors)
-    rows = sparse.vstack([_row_totals(len(z), n_anchors), -scores.T])
-    limits = np.r_[_shares(weights), np.zeros(scores.shape[1])]
-    return 1 + _solve(-np.ones(scores.shape[0]), A_ub=rows, b_ub=limits)
+    if anchors is None:  # only the order of the residuals enters, and a scan meets the same order often
+        rank = {value: place for place, value in enumerate(sorted({value for row in z for value in row}))}
+        z, anchors = [[rank[value] for value in row] for row in z], range(len(rank))
+    return _misfit(tuple(map(tuple, z)), tuple(_shares(weights)), tuple(_levels(z, q)), tuple(anchors))
+
+
+@functools.lru_cache(maxsize=10_000)
+def _misfit(z, shares, levels, anchors):
+    scores, n_anchors = score_matrix(z, levels, anchors)
+    rows = sparse.vstack([_row_totals(len(z), n_anchors), scores.T.tocsr() * -1], format="csr")
+    limits = LinearConstraint(rows, ub=np.r_[shares, np.zeros(scores.shape[1])])
+    answer = milp(-np.ones(scores.shape[0]), constraints=limits)  # with no integers, a quicker way to call HiGHS
+    assert answer.status == 0, answer.message
+    return 1 + answer.fun
 
 
 def feasible(z, weights, q):

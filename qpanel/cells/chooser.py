@@ -218,6 +218,8 @@ class _Chooser:
         """Cells with one change in the regressors, which need no search over bins."""
         n_periods = _periods_that_fit(self.panel, _MOST_QUICK_PERIODS, _MOST_QUICK_RECORDS)
         design, grouper = self.design, self._small_grouper(self.panel.rows_on_some_periods(n_periods))
+        if not self.purpose.for_test and grouper.shares_no_change():
+            return self._partition([])
         groupings = [*_largest_paths(grouper.paths()), grouper.changes([], 0)]
         if len(self.levels) > 1:  # only equal levels of the regressors tie the quantiles together
             groupings.insert(-1, grouper.levels([], 0))

@@ -18,6 +18,7 @@ from qpanel.ties import tie_codes
 
 SMALLEST_SIZE = 20  # the automatic size never falls below this
 _FEW_VALUES = 12
+_GLANCE, _NEARLY_ALL = 20_000, 0.999  # pairs; a change that so few of them share has a cell too small to bind
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +143,12 @@ class Grouper:
         # A glance at some pairs settles it for a continuous regressor, without sorting them all.
         some = self.pairs[:: 1 + len(self.pairs) // 1000]
         return max(self._change(some, column, 1)) >= _FEW_VALUES or self._pair_change(column).max() >= _FEW_VALUES
+
+    def shares_no_change(self) -> bool:
+        """Whether, in a glance at a large table, some regressor never changes by the same amount twice."""
+        some = self.pairs[:: 1 + len(self.pairs) // _GLANCE]
+        is_large = len(self.pairs) > 10 * _GLANCE
+        return is_large and any(self._change(some, j, 1).max() > _NEARLY_ALL * len(some) for j in self.columns)
 
     def continuous_columns(self, predetermined: bool) -> list[int]:
         """Regressors with many values, most of whose changes are too rare to form cells of their own."""

@@ -1,11 +1,10 @@
 """Programs: conditions on a whole cell that need a program, and the regions over which an answer carries."""
 
-import hashlib
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -185,10 +184,6 @@ class CouplingProgram(CellProgram):
     """Some table of units by effects makes each effect a quantile of every coordinate (Section 6.1)."""
 
     compares_residuals: ClassVar[bool] = True
-    _seen: dict[bytes, tuple[Verdict, int]] = field(default_factory=dict, repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_seen": {}}
 
     def ranks(self, window: Window) -> tuple[Ints, Ints, Floats]:
         return anchor_spans(*window.ends, self.stack.scale.tolerance)
@@ -212,19 +207,7 @@ class CouplingProgram(CellProgram):
                 return Verdict(least=1.0)
             if len(kept) < len(anchors):
                 coupling = coupling.keeping(kept)
-        decide = partial(coupling.decide, effort.slack, self.solver, effort.budget, effort.wanted)
-        if self.compares_residuals and not self.boxed:  # its regions leave no ordering to be met twice
-            return decide()
-        key = hashlib.blake2b(np.stack([coupling.first, coupling.last]).tobytes(), digest_size=16).digest()
-        key += repr((coupling.n_anchors, effort.slack, effort.budget, effort.wanted)).encode()
-        if key in self._seen:  # it counts as work all the same, since a worker would not have known it
-            clock.add_work(self._seen[key][1])
-            return self._seen[key][0]
-        before, verdict = clock.work(), decide()
-        verdict = Verdict(verdict.least, verdict.most)
-        if verdict.fits(effort.slack) is not None:
-            self._seen[key] = verdict, clock.work() - before
-        return verdict
+        return coupling.decide(effort.slack, self.solver, effort.budget, effort.wanted)
 
     @property
     def _is_small(self) -> bool:
@@ -281,11 +264,7 @@ class CouplingProgram(CellProgram):
         window = self.window(point)
         if self.judge(window, Effort()).fits(0.0):
             return 0.0
-        coupling = self.coupling(window)[0]
-        if coupling.first.size > 200 or coupling.straddle:
-            return coupling.delta(self.solver)[0]
-        parts = (coupling.first, coupling.weights, coupling.levels)
-        return _small_delta(*(tuple(part.ravel().tolist()) for part in parts), coupling.n_anchors, self.solver)
+        return self.coupling(window)[0].delta(self.solver)[0]
 
     def proof(self, point: Floats, fits: bool) -> Proof:
         coupling, anchors = self.coupling(self.window(point))
@@ -298,15 +277,6 @@ class CouplingProgram(CellProgram):
             fits,
             self.solver,
         )
-
-
-@lru_cache(maxsize=4096)
-def _small_delta(
-    ranks: tuple[int, ...], weights: tuple[float, ...], levels: tuple[float, ...], n_anchors: int, solver: str
-) -> float:
-    """A profile meets the same orderings again and again."""
-    first = np.reshape(ranks, (len(weights), len(levels)))
-    return Coupling(first, first, n_anchors, np.array(weights), np.array(levels)).delta(solver)[0]
 
 
 def coupling_proof(stack: Stack, law: Law, coupling: Coupling, anchors: Floats, fits: bool, solver: str) -> Proof:

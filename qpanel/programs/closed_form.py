@@ -9,6 +9,7 @@ both orders is the misfit. docs/methods.md has the proof.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -166,6 +167,10 @@ class _Batch:
     scorings: Floats  # (orders, 3): low, middle, high
     single: bool
 
+    @cached_property
+    def sorted_second(self) -> Floats:
+        return np.take_along_axis(self.second, self.by_second, axis=1)
+
     def take(self, chosen: Bools) -> "_Batch":
         if chosen.all():
             return self
@@ -206,11 +211,11 @@ class _Batch:
         batch, n = self.first.shape
         clock.add_work(batch * n)
         each = np.arange(batch)
-        second = lowered(self.second - shift[:, None], tolerance)
+        second = lowered(self.sorted_second - shift[:, None], tolerance)
         rank1 = np.broadcast_to(np.arange(1, n + 1), (batch, n))
         rank2 = np.empty((batch, n), dtype=np.int64)
         for ranks, thresholds, values, order in zip(rank2, self.first, second, self.by_second, strict=True):
-            ranks[order] = thresholds.searchsorted(values[order]) + 1
+            ranks[order] = thresholds.searchsorted(values) + 1
         low, middle, high = self.scorings.T[:, :, None]
         crossed = self.weights * (rank2 > rank1)
         crossed_by_second = running_sums(rank2, crossed, n + 2)[:, :-1]
@@ -237,7 +242,7 @@ class _Batch:
         gains = np.hstack([self.weights * (halfway - initial), self.weights * (low - halfway)])
         passed = steps <= start[:, None]
         needed = target - PRICE_TOLERANCE - (self.weights * initial).sum(axis=1) - (gains * passed).sum(axis=1)
-        steps[passed | (gains <= 0)] = np.inf
+        steps = np.where(passed | (gains <= 0), np.inf, steps)
         if steps.shape[1] >= 2 * _THIN_FROM and len(steps) == 1:
             steps, gains, needed = _steps_near_the_root(steps[0], gains[0], needed)
         each, width = np.arange(len(u))[:, None], steps.shape[1]
@@ -270,7 +275,7 @@ def _steps_near_the_root(steps: Floats, gains: Floats, needed: Floats) -> tuple[
     low, high = np.r_[-np.inf, steps[::stride][order], np.inf][places + [0, 1]]
     near, before = (steps >= low) & (steps <= high), gains @ (steps < low)
     if before < needed[0] <= before + gains @ near:
-        return steps[None, near], gains[None, near], needed - before
+        return steps[near][None], gains[near][None], needed - before
     return steps[None], gains[None], needed
 
 

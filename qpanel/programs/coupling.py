@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,6 @@ from qpanel.tables.labels import combine, first_of_each
 _DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing
 # Effects spread less than residuals, so a few anchors do best in the middle of the residuals' mass.
 _LEAST_SPAN, _TAIL_ANCHORS = 0.7, 5
-_CACHED_RANKS = 2_000
 _MULTIPLIER_PRICE = 1e-5  # far above the solver's accuracy, and far below one unit's mass
 _COARSE_MULTIPLIER_PRICE = 1e-3  # for a mean multiplier of one; it costs little misfit, and leaves idle ones at zero
 
@@ -230,14 +229,4 @@ class Coupling:
             f"A cell of {len(self.weights):,} units and {self.n_anchors:,} anchors",
             "Use Pairwise(), or a Histogram() or Sieve() of low resolution.",
         )
-        law = self._merged
-        if law.low.size > _CACHED_RANKS:
-            return Network.of(self._segments, self.n_anchors)
-        return _shared_network(np.stack([law.low, law.high]).tobytes(), len(self.levels), self.n_anchors)
-
-
-@lru_cache(maxsize=64)
-def _shared_network(ranks: bytes, width: int, n_anchors: int) -> Network:
-    """Paths and coefficients that occupy the same ranks or bins share one matrix."""
-    first, last = np.frombuffer(ranks).astype(int).reshape(2, -1, width)
-    return Network.of(Segments.of(first, last, n_anchors), n_anchors)
+        return Network.of(self._segments, self.n_anchors)

@@ -24,7 +24,7 @@ from qpanel.ties import tie_codes
 
 _FEWEST_FOLDS = 10  # and all that a user's learner gets, since it may be slow
 _FOLD_ROWS = 60_000  # folds times rows; a small table leaves out one cluster at a time, and then no seed matters
-_TRAINING_ROWS = 50_000  # more rows sharpen a linear prediction by under 1% of the spread
+_TRAINING_ROWS = 20_000  # more rows sharpen a linear prediction by under 1% of the spread
 _TRAINING_ENTRIES = 2_500_000  # rows times coefficients
 _LEAST_TRAINING_ROWS_A_COEFFICIENT = 40
 

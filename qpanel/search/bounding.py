@@ -99,10 +99,6 @@ class End:
         start, before = tree.proved[0].centre, self.attained
         low, high = self.goal(start), self.goal(vertex)
         reached = (before - low) / (high - low) if high > low else 1.0
-        halfway = start + (1 + reached) / 2 * (vertex - start)
-        if tree.implying is not None and tree.probe_beside_implying(halfway, self.goal.level_of(halfway)):
-            self._stride *= TUNING.probe_decay
-            return
         point = start + (reached + self._stride * (1 - reached)) * (vertex - start)
         gained = tree.attain(point, self.goal.level_of(point)) and self.attained > before
         self._stride = min(TUNING.first_stride, 2 * self._stride) if gained else self._stride / 2

@@ -146,29 +146,6 @@ class Tree:
             return False
         return self.prove(region if finding is None else region & finding.region)
 
-    def probe_beside_implying(self, point: Floats, level: Polyhedron) -> bool:
-        """Take a step at the open point of `level` that comes closest to passing the moments that imply the programs.
-
-        The coefficients that vary within cells stay as in `point`. Say whether there was such a point.
-        """
-        assert self.implying is not None
-        plane = level & Polyhedron.between(
-            np.eye(self.dimension)[self.varying], point[self.varying], point[self.varying]
-        )
-        rows = half_spaces(self.implying.moments, self.implying.moment_slack, Box.at(point)).merged()
-        found = []
-        for node in self.open:
-            if not node.stuck and (section := (node.piece & plane).settled(self.tolerance)) is not None:
-                scales = np.r_[np.zeros(len(section.bounds)), np.ones(len(rows.bounds))]
-                found.append(((section & rows).deepest(scales)[0], node, section))
-        if not found:
-            return False
-        depth, node, section = max(found, key=lambda entry: entry[0])
-        relaxed = Polyhedron(rows.normals, rows.bounds - depth + TUNING.guide_relaxation * abs(depth))
-        if not self.prepare(node):
-            self.resolve(node, ((section & relaxed).settled(self.tolerance) or section).centre, carve=False)
-        return True
-
     def prove(self, region: Polyhedron) -> bool:
         piece = region.settled(self.tolerance)
         if piece is not None:

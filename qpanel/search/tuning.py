@@ -38,8 +38,6 @@ class Tuning:
     wide_gap: float = 0.5  # of the attained width; a narrower one closes sooner from the outside alone
     first_stride: float = 0.6  # of the way that is left; a little over half, as outer bounds are mostly close
     least_stride: float = 0.02  # shorter steps gain less than any tolerance in use
-    guide_relaxation: float = 0.1  # of the least violation, so that the nearest points have a middle to choose
-    probe_decay: float = 0.9  # a probe gains on one side or the other, so an end is given up only after thirty
     far_window: float = 100.0  # times the distance from the origin, for a vertex of an unbounded part
     furthest_window: float = 1e7  # past it, rounding swamps the tolerance of ties
 

@@ -19,6 +19,7 @@ from qpanel.ties import EPS
 _MOST_UNIT = 1e3  # details; a tie is then at most a millionth of one
 _MOST_ROUNDING = 1e-6  # details that a tie may gain from rounding; values that need more are out of reach
 _HOPELESS_ROUNDING = 1e-2  # details
+_ENOUGH_VALUES = 30_000  # fifty for each order statistic
 _ORDER_STATISTICS = 600  # a group is about half a percent of the rows, or
 _GROUP_ROWS = 4  # two units in two periods: the least that can make a set with a width
 _RARE = 0.25  # the share of changes, other than zero, below which the outcome mostly stands still
@@ -56,7 +57,8 @@ def standardise(
     """
     is_outcome = steep is not None
     values = np.ascontiguousarray(values)
-    origin = _order_statistic(values, 0.5)
+    middle = (len(values) - 1) // 2
+    origin = float(np.partition(values, middle)[middle])
     with np.errstate(over="ignore"):
         centred = values - origin
     if not np.abs(centred).max() < 1e150:
@@ -105,9 +107,15 @@ def standardise(
 
 
 def _order_statistic(values: Floats, level: float, rounded: Callable[[float], int] = math.floor) -> float:
-    """A quantile that is one of the values. It takes a fraction of the time of `np.quantile`."""
+    """A quantile that is one of the values."""
+    values = _some(values) if level < 1 else values
     rank = rounded(level * (len(values) - 1))
     return float(np.partition(values, rank)[rank])
+
+
+def _some(values: Floats) -> Floats:
+    """A unit need only be of the right size, so a random part of a long column will do."""
+    return np.random.default_rng(0).choice(values, _ENOUGH_VALUES) if len(values) > 2 * _ENOUGH_VALUES else values
 
 
 def _are_whole(values: Floats) -> bool:
@@ -137,7 +145,8 @@ def _finest_spread(centred: Floats, floor: float, blur: float, is_law: bool) -> 
     if is_law and len(distinct := np.unique(centred)) <= _FEW_VALUES:
         ordered, step = distinct, 1
     else:
-        ordered = np.sort(centred)[:: 1 + len(centred) // _ORDER_STATISTICS]
+        ordered = np.sort(centred if is_law else _some(centred))
+        ordered = ordered[:: 1 + len(ordered) // _ORDER_STATISTICS]
         step = min(_GROUP_ROWS, len(ordered)) - 1
     spreads = ordered[step:] - ordered[: len(ordered) - step]
     return float(spreads[spreads > floor + blur * np.abs(ordered[step:])].min(initial=math.inf))

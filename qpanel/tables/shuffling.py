@@ -26,12 +26,12 @@ def shuffled_ranks(design: Design, groups: Ints, rng: np.random.Generator) -> In
         else:
             by_group = np.bincount(groups, signature)
         alike = np.flatnonzero(~(is_first & np.r_[is_first[1:], True]))
-        if not len(alike):
-            break
         values, runs = by_group[order[alike]], np.cumsum(is_first[alike])
-        within = np.lexsort((values, runs)) if runs[-1] > 1 else values.argsort()
+        within = np.lexsort((values, runs)) if runs.max(initial=0) > 1 else values.argsort()
         order[alike], values = order[alike][within], values[within]
         is_first[alike[1:]] |= values[1:] > raised(values[:-1], _SAME_SIGNATURE)
+        if is_first.all():
+            break
     ranks = np.empty(n_groups, dtype=np.int64)
     ranks[order] = rng.permutation(n_groups)
     return ranks
@@ -40,9 +40,9 @@ def shuffled_ranks(design: Design, groups: Ints, rng: np.random.Generator) -> In
 def _signatures(design: Design) -> Iterator[Floats]:
     """Numbers that tell units apart. Outcomes come first, so that adding a regressor or a trait seldom matters."""
     panel = design.panel
-    by_period = np.cos(panel.period + 0.5)
     yield panel.unit_means(np.abs(design.y - panel.unit_means(design.y)[panel.unit]))
     yield panel.unit_means(design.y)
+    by_period = np.cos(panel.period + 0.5)
     yield panel.unit_means((design.y + np.pi) * by_period)
     yield np.log(panel.weights / panel.weights.max())
     moving = design.key_columns

@@ -165,6 +165,29 @@ def ten_controls():
 
 
 @case
+def earlier_release():
+    """`QPANEL_BASELINE` names a checkout of another release. Each takes its turn three times, in a fresh process."""
+    rows, baseline = [], os.environ.get("QPANEL_BASELINE")
+    designs = {
+        "1,000,000 units, a dummy": ("normal_panel(0, 1_000_000, 2)", "y ~ x"),
+        "1,000,000 units, a dummy and time effects": ("normal_panel(0, 1_000_000, 2)", "y ~ x + TimeEffects"),
+        "100,000 units, T = 5, ten regressors": ("controls_panel(0, 100_000, 5, 10)", controls_formula(10)),
+    }
+    for name, (table, formula) in designs.items() if baseline else ():
+        code = (
+            f"import time; from tests.helpers import *; table = {table}; start = time.perf_counter(); "
+            f"sample_model(table, {formula!r}).fit().summary(); print(time.perf_counter() - start)"
+        )
+        turns = [
+            [float(subprocess.check_output([sys.executable, "-c", code], cwd=folder)) for folder in (".", baseline)]
+            for _ in range(3)
+        ]
+        ours, theirs = np.min(turns, axis=0)
+        rows.append(row(f"{name}, fit and summary", ours, None, "the baseline", theirs))
+    return rows
+
+
+@case
 def two_hundred_periods():
     small, small_peak = controls_seconds(500, 200)[0], peak_megabytes()
     name, note = "2,000 units, T = 200, ten regressors, with intervals", f"500 units: {small_peak} MB"

@@ -87,7 +87,8 @@ def test_a_loading_fit_with_controls_ends_within_the_medians_own_bounds(impatien
     assert result.status == "bracketed" and covers([ends(alone)], [ends(result, "b0[union]")])
 
 
-def test_without_a_time_limit_it_goes_on(impatient):
+def test_without_a_time_limit_it_goes_on(monkeypatch):
+    monkeypatch.setattr(plan, "TUNING", replace(TUNING, patience=2_000))
     model, criterion = case_model("crossing is not sharp"), qp.Sieve(2)
     assert [model.fit(criterion=criterion, time_limit=limit).status for limit in (60, None)] == [
         "bracketed",
