@@ -13,6 +13,7 @@ from qpanel.loadings.criterion import LoadingDual
 from qpanel.model import PanelQuantileModel
 from qpanel.results.comparison import compare
 from qpanel.results.evaluation import Evaluation
+from qpanel.results.points import PointResult
 from qpanel.results.result import SetResult, load
 from qpanel.shortfall.criterion import Shortfall
 
@@ -26,6 +27,7 @@ __all__ = [
     "LoadingDual",
     "Pairwise",
     "PanelQuantileModel",
+    "PointResult",
     "QPanelError",
     "QPanelWarning",
     "SetResult",

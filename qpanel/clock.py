@@ -9,7 +9,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from qpanel.errors import ignoring
@@ -37,7 +37,7 @@ def running(seconds: float, progress: bool | str) -> Iterator[None]:
     now, outer_deadline, is_outermost = _now(), _state.deadline, _state.started is None
     _state.deadline = min(outer_deadline, now + seconds)
     if is_outermost:
-        _state.started, _state.bar = now, _progress_bar(seconds, progress)
+        _state.started, _state.bar = now, _progress_bar("Searching", seconds, "{n:.0f} s", progress)
     try:
         yield
     finally:
@@ -56,6 +56,14 @@ def searching() -> Iterator[None]:
         yield
     finally:
         _state.is_searching = outer
+
+
+@contextlib.contextmanager
+def counting(work: str, steps: int, progress: bool | str) -> Iterator[Callable[[int], object]]:
+    """Around work of a known number of steps, which has no deadline. It gives the function that moves the bar."""
+    bar = _progress_bar(work, steps, "{n} of {total}", progress)
+    with contextlib.nullcontext() if bar is None else bar:
+        yield (lambda done: None) if bar is None else bar.update
 
 
 def is_up() -> bool:
@@ -90,16 +98,16 @@ def _now() -> float:
     return now
 
 
-def _progress_bar(seconds: float, progress: bool | str) -> Any:
+def _progress_bar(work: str, total: float, counter: str, progress: bool | str) -> Any:
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (interactive if progress == "auto" else progress):
         return None
     with ignoring(Warning, "tqdm|qpanel"):  # without ipywidgets, tqdm says so and falls back on text
         from tqdm.auto import tqdm
     return tqdm(
-        desc="Searching",
-        total=seconds if math.isfinite(seconds) else None,
-        bar_format="{desc}: {bar} {n:.0f} s",
+        desc=work,
+        total=total if math.isfinite(total) else None,
+        bar_format="{desc}: {bar} " + counter,
         delay=_BAR_DELAY if progress == "auto" else 0,
         leave=False,
     )

@@ -14,6 +14,8 @@ from qpanel.cells.partition import Cells
 from qpanel.criteria.intersection import Criteria
 from qpanel.diagnostics.report import Diagnostics
 from qpanel.errors import InputError, UnknownKeyword, suggest, warn
+from qpanel.estimators.estimation import Estimation
+from qpanel.estimators.estimator import Estimator
 from qpanel.fitting.fit import run_fit
 from qpanel.fitting.follow_ups import DependenceCurve, FollowUps
 from qpanel.fitting.region import Region, copied
@@ -21,18 +23,21 @@ from qpanel.fitting.request import Request
 from qpanel.loadings.criterion import stacking_and_tests
 from qpanel.residuals.formulation import quantile_level
 from qpanel.results.evaluation import Evaluation
+from qpanel.results.points import PointResult, PointSeries
 from qpanel.results.result import SetResult, follow_ups_of
 from qpanel.results.sensitivity import Sensitivity
 from qpanel.results.series import ResultSeries
 from qpanel.search.problem import Settings
 from qpanel.sets.space import Coefficients, Space
+from qpanel.shortfall.criterion import with_own_learners
 from qpanel.tables.design import Design
 from qpanel.tables.formula import Equation
-from qpanel.tables.reading import read_panel
+from qpanel.tables.reading import Roles, read_panel
 from qpanel.tables.source import Groups
 from qpanel.tables.table import Names, Table
 
 Quantile = float | Sequence[float]
+_MOST_DRAWS = 100_000  # they are all kept
 
 
 class PanelQuantileModel:
@@ -45,7 +50,8 @@ class PanelQuantileModel:
     outcome, regressors
         Column names. Text and categorical regressors become dummies.
     entity, time
-        The unit's column or columns, and the period's. A two-level index supplies those left out.
+        The unit's column or columns, and the period's. A two-level index supplies those left out. Without `time`, a
+        unit is a group whose members have no order, such as siblings.
     time_effects
         Add a dummy for each period but the first, after the other regressors.
     weights
@@ -59,7 +65,12 @@ class PanelQuantileModel:
     population
         The weighted rows are the law itself: cells are exact paths, and there are no confidence sets.
     exogeneity
-        `"strict"`, or `"predetermined"` if regressors may respond to earlier errors.
+        `"strict"`, or `"predetermined"` if all regressors may respond to earlier errors.
+    predetermined
+        The regressors that may, while the others stay strictly exogenous. A lag of the outcome always counts.
+    absorb
+        Further effects, which are not reported: `"year"`, `"state^year"` for crossed factors, `"id[year]"` for each
+        unit's own trend, or a sum of such.
     missing
         `"drop"` leaves out rows with a missing value; `"raise"` refuses them.
 
@@ -86,6 +97,8 @@ class PanelQuantileModel:
         cluster: Groups | None = None,
         population: bool = False,
         exogeneity: str = "strict",
+        predetermined: Names | None = None,
+        absorb: str | Sequence[str] | None = None,
         missing: str = "drop",
         **unknown: Any,
     ) -> None:
@@ -97,21 +110,12 @@ class PanelQuantileModel:
         equation = (
             outcome if isinstance(outcome, Equation) else Equation.from_columns(outcome, regressors, time_effects)
         )
-        panel, self._source = read_panel(
-            Table(data, entity, time),
-            equation,
-            weights=weights,
-            traits=condition_on,
-            missing=missing,
-            population=population,
-        )
+        roles = Roles(weights, condition_on, absorb, predetermined, exogeneity == "predetermined", missing, population)
+        panel, self._source = read_panel(Table(data, entity, time), equation, roles)
         if cluster is not None:
             if population:
                 raise InputError("A population law has no sampling noise, so it has no clusters. Leave out cluster=.")
             panel = replace(panel, clusters=self._source.clusters(cluster))
-        self._predetermined = exogeneity == "predetermined"
-        if self._predetermined and panel.order_doubt:
-            raise InputError(f"Predetermined regressors need the order of time. {panel.order_doubt}")
         self._design = Design.of(panel)
 
     @classmethod
@@ -124,7 +128,8 @@ class PanelQuantileModel:
         ----------
         formula
             `TimeEffects` adds period dummies. `EntityEffects` and an intercept change nothing, since the effect is
-            always there. Functions may come from the caller's namespace.
+            always there. Absorbed effects follow a bar, as in `"y ~ x | state^year"`. `lag(x, k)` is the same unit's
+            value `k` periods earlier. Functions may come from the caller's namespace.
         data, entity, time, **keywords
             As for `PanelQuantileModel`.
 
@@ -177,8 +182,7 @@ class PanelQuantileModel:
             The quantile, between 0 and 1. The loading model takes a list too.
         criterion
             One criterion, or a list for the points that pass all of them. By default `FiniteDual` for a law and
-            wherever it is sharp at once, `Crossing` for predetermined regressors, and otherwise `Shortfall` together
-            with `Pairwise` on the cells that are quick.
+            wherever it is sharp at once, and otherwise `Shortfall` together with the cells that are quick.
         cells
             `"auto"`, `"paths"` for the paper's exact paths, or a `Cells`.
         region
@@ -227,6 +231,60 @@ class PanelQuantileModel:
             target = request.target()
             fit = run_fit(request, target, replace(settings, focus=_columns_of(focus, target.formulation.space)))
         return SetResult(FollowUps(fit.record, fit))
+
+    def estimate(
+        self,
+        q: Quantile = 0.5,
+        method: str = "koenker",
+        *,
+        penalty: float = 0,
+        jackknife: bool = False,
+        draws: int = 200,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+        **unknown: Any,
+    ) -> Any:
+        """A point estimate of the slopes at quantile `q`. It assumes more than `fit`, and is biased in a short panel.
+
+        Parameters
+        ----------
+        q
+            The quantile, or a list of them for a series.
+        method
+            `"koenker"` fits an effect for each unit. `"canay"` takes the effects from a within regression.
+            `"moments"` is the location-scale model of Machado and Santos Silva. `"mundlak"` puts the regressors' unit
+            means in the effect's place.
+        penalty
+            For `"koenker"`, the weight on the sum of the effects' absolute values, which shrinks them.
+        jackknife
+            Whether to lessen the bias with the half-panel jackknife. The time effects then have no estimate.
+        draws, seed
+            For the bootstrap of units, or of the model's clusters. It runs when a standard error is first read.
+        n_jobs
+            Workers for the bootstrap, through joblib. The result does not depend on it.
+        progress
+            As for `fit`.
+
+        Returns
+        -------
+        PointResult or PointSeries
+
+        Examples
+        --------
+        >>> import qpanel as qp
+        >>> formula = "lcrmrte ~ lprbarr + lprbconv + lprbpris + lavgsen + lpolpc + TimeEffects"
+        >>> model = qp.PanelQuantileModel.from_formula(formula, qp.datasets.load_crime(), "county", "year")
+        >>> round(float(model.estimate(0.5).params["lprbarr"]), 3)
+        -0.367
+        """
+        _refuse_keywords("estimate", unknown)
+        levels = sorted({quantile_level(level) for level in arguments.as_list(q, "q")})
+        estimator = Estimator(method, tuple(levels), penalty, arguments.flag(jackknife, "jackknife"))
+        Settings(n_jobs=n_jobs, progress=progress)  # checks both
+        draws, seed = arguments.whole_number(draws, "draws", 2, _MOST_DRAWS), arguments.whole_number(seed, "seed", 0)
+        estimation = Estimation(self._design, estimator, draws=draws, seed=seed, n_jobs=n_jobs, progress=progress)
+        return PointResult(estimation, 0) if arguments.is_number(q) else PointSeries(estimation)
 
     def evaluate(
         self,
@@ -408,9 +466,9 @@ class PanelQuantileModel:
         panel = self._design.panel
         terms = [name for name, folded in zip(panel.names, panel.is_time_effect, strict=True) if not folded]
         formula = " + ".join([*terms, "TimeEffects"] if any(panel.is_time_effect) else terms)
-        return (
-            f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {len(panel.periods)} periods>"
-        )
+        formula += f" | {' + '.join(panel.effect_names)}" if panel.effects else ""
+        periods = f"{len(panel.periods)} periods" if panel.has_time else "no time"
+        return f"<PanelQuantileModel: {panel.outcome} ~ {formula}; {panel.n_units:,} units, {periods}>"
 
     def _first_periods(self, count: float) -> "PanelQuantileModel":
         panel = self._design.panel
@@ -431,9 +489,8 @@ class PanelQuantileModel:
         return Request(
             design=self._design,
             source=self._source,
-            predetermined=self._predetermined,
             stacking=stacking,
-            criteria=criteria,
+            criteria=criteria and with_own_learners(criteria),
             cells=cells,
         )
 

@@ -6,6 +6,8 @@ import pandas as pd
 
 from qpanel._typing import Floats
 from qpanel.sets.bracket import Bracket
+from qpanel.tables.terms import Terms
+from qpanel.wording import percent
 
 END_COLUMNS = ["lower", "upper", "lower_attained", "upper_attained"]
 BAD_FIT = (
@@ -13,6 +15,38 @@ BAD_FIT = (
     "values that fit best, and says little about a slope if the model is wrong."
 )
 LEAST_LABELLED = 5  # units; the label of a smaller cell would give away their regressors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """What every table must say of a model, whether it shows bounds or estimates."""
+
+    weights: str  # the column of a sample's weights; empty if they are equal
+    traits: list[str]
+    time_effects: bool
+    absorbed: list[str]
+    predetermined: list[str]
+    has_time: bool
+    levels: dict[str, list[str]]  # of each factor, with its base
+
+    @property
+    def notes(self) -> list[str]:
+        """On what sets the model apart from the plain one."""
+        notes = []
+        if self.absorbed:
+            notes.append(f"Absorbed effects, beside the unit's: {', '.join(self.absorbed)}.")
+        if self.predetermined:
+            notes.append(f"Predetermined, and so free to respond to earlier errors: {', '.join(self.predetermined)}.")
+        if not self.has_time:
+            notes.append("The model has no time: a unit is a group whose members have no order.")
+        return notes
+
+    @property
+    def all_notes(self) -> list[str]:
+        """For a table that has no other word on the weights and the traits."""
+        weights = [f"Units are weighted by {self.weights}."] if self.weights else []
+        traits = [f"The bounds condition on {', '.join(self.traits)}."] if self.traits else []
+        return self.notes + weights + traits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,12 +67,12 @@ class Facts:
     tol: float
     solver: str
     region: str
+    specification: Specification
     notes: list[str]  # on the data and the model
     details: list[str]  # on how the set was made
     accuracy: str = ""  # the region, the method and the tolerances
     unfinished: str = ""  # why the search was cut short, and what to do
     influence: str = ""  # the bounds to which one unit adds much
-    predetermined: bool = False
     alpha: float | None = None  # set for a confidence set
     cluster: str = ""  # the clusters' name, where units share them
     n_clusters: int | None = None
@@ -52,7 +86,7 @@ class Facts:
     @property
     def level(self) -> str:
         """A confidence set's, such as "95%"."""
-        return f"{100 * (1 - (self.alpha or 0)):g}%"
+        return percent(1 - (self.alpha or 0))
 
     @property
     def is_cut_short(self) -> bool:
@@ -78,6 +112,10 @@ class Record:
     bracket: Bracket
     ends: pd.DataFrame  # END_COLUMNS, lower_status and upper_status, by coefficient
     cells: pd.DataFrame
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.bracket.space.names, self.facts.specification.levels)
 
 
 Row = tuple[str, Record, int, Record | None]  # a label, a set, a coefficient of it, and its confidence set

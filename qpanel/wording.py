@@ -7,3 +7,7 @@ def count(number: int, noun: str) -> str:
 
 def listed(names: list[str] | tuple[str, ...], most: int = 4) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"

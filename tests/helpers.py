@@ -137,3 +137,33 @@ def covers(outer, inner, tolerance=1e-7):
 def assert_intervals(found, expected):
     assert len(found) == len(expected), (found, expected)
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def location_scale_panel(seed, n, periods, correlation=0.0, spread=1.0):
+    """`y = 2 a + x + (1 + spread x) u`, with AR(1) normal errors, and a dummy that is likelier where `a` is high."""
+    rng = np.random.default_rng(seed)
+    effect, errors = rng.normal(size=(n, 1)), rng.normal(size=(n, periods))
+    for t in range(1, periods):
+        errors[:, t] = correlation * errors[:, t - 1] + np.sqrt(1 - correlation**2) * errors[:, t]
+    x = 1.0 * (rng.normal(size=(n, periods)) + effect / 2 > 0)
+    return long_table(y=2 * effect + x + (1 + spread * x) * errors, x=x)
+
+
+def grouped_panel(seed, n, periods, groups, k=2):
+    """Slopes of one, a group `g` for each unit, and a `firm` that some units change."""
+    rng, table = np.random.default_rng([seed, 1]), controls_panel(seed, n, periods, k)
+    firms = np.where(
+        rng.random((n, periods)) < 0.3, rng.integers(groups, size=(n, periods)), rng.integers(groups, size=(n, 1))
+    )
+    return table.assign(g=table["id"] % groups, firm=firms.ravel())
+
+
+def autoregression(seed, n, periods, root=0.5):
+    """`y = root * lag(y) + x + a + u`, where `x` responds to the last error."""
+    rng, burn_in = np.random.default_rng(seed), 20
+    effect, errors = rng.normal(size=n), rng.normal(size=(n, periods + burn_in))
+    x, y = rng.normal(size=errors.shape), np.zeros(errors.shape)
+    for t in range(1, errors.shape[1]):
+        x[:, t] += 0.3 * x[:, t - 1] - 0.5 * errors[:, t - 1]
+        y[:, t] = root * y[:, t - 1] + x[:, t] + (1 - root) * effect + errors[:, t]
+    return long_table(y=y[:, burn_in:], x=x[:, burn_in:])

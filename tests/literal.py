@@ -242,3 +242,40 @@ def faces_of_plane(law):
         for first in faces_of_line(firsts)
         for second in faces_of_line((offset - a * first) / b for (a, b), offset in lines if b)
     ]
+
+
+def quantile_regression(y, x, q, weights, penalised=(), penalty=0.0):
+    """The least weighted check loss, plus `penalty` times the weighted sizes of some coefficients; and a minimiser.
+
+    `penalised` maps columns to their weights.
+    """
+    n, k = x.shape
+    sizes = np.zeros(k)
+    sizes[list(penalised)] = [penalty * weight for weight in dict(penalised).values()]
+    rows = sparse.hstack([sparse.csr_matrix(x), sparse.csr_matrix(-x), sparse.identity(n), -sparse.identity(n)])
+    answer = linprog(np.r_[sizes, sizes, q * weights, (1 - q) * weights], A_eq=rows, b_eq=y, method="highs")
+    assert answer.status == 0, answer.message
+    return answer.fun, answer.x[:k] - answer.x[k : 2 * k]
+
+
+def point_estimate(method, y, x, unit, weights, q, penalty=0.0):
+    """The coefficients of `x`, with a dummy for each unit written out. `weights` has one entry a row."""
+    k, ones, dummies = x.shape[1], np.ones((len(y), 1)), (unit[:, None] == np.unique(unit)) * 1.0
+    both, root = np.hstack([x, dummies]), np.sqrt(weights)
+
+    def within(outcome):
+        return np.linalg.lstsq(both * root[:, None], outcome * root, rcond=None)[0]
+
+    if method == "koenker":
+        by_column = {k + j: weights[column > 0][0] for j, column in enumerate(dummies.T)}
+        return quantile_regression(y, np.hstack([both, ones]), q, weights, by_column, penalty)[1][:k]
+    if method == "canay":
+        return quantile_regression(y - dummies @ within(y)[k:], np.hstack([x, ones]), q, weights)[1][:k]
+    if method == "mundlak":
+        means = dummies @ (dummies.T @ x / dummies.sum(axis=0)[:, None])
+        return quantile_regression(y, np.hstack([x, means, ones]), q, weights)[1][:k]
+    residuals = y - both @ within(y)
+    scale = within(2 * residuals * ((residuals >= 0) - np.average(residuals >= 0, weights=weights)))
+    errors = residuals / (both @ scale)
+    least = min(error for error in errors if weights[errors <= error].sum() >= q * weights.sum())
+    return within(y)[:k] + least * scale[:k]

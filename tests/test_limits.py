@@ -19,7 +19,7 @@ def little_memory(monkeypatch):
 def test_a_design_that_would_not_fit_is_refused(little_memory):
     table = normal_panel(0, 1000, 3)
     assert sample_model(table).fit().status == "exact"
-    with pytest.raises(qp.QPanelError, match="memory here.*coarsen 't'"):
+    with pytest.raises(qp.QPanelError, match="memory here.*absorb them"):
         sample_model(table.assign(t=table["t"] + table["id"] % 100))
     with pytest.raises(qp.QPanelError, match="memory here.*fewer levels"):
         sample_model(table.assign(g=table.index % 100), "y ~ x + C(g)")

@@ -242,7 +242,11 @@ class Grouper:
         )
 
     def _occasions(self, rows: Ints) -> Ints:
-        return combine(*self.panel.period[rows].T, self.panel.trait_codes[self.panel.unit[rows[:, 0]]])
+        panel = self.panel
+        groups = (
+            codes for effect in panel.effects if effect.n_levels != panel.n_units for codes in effect.codes[rows].T
+        )
+        return combine(*panel.period[rows].T, panel.trait_codes[panel.unit[rows[:, 0]]], *groups)
 
     def _change(self, rows: Ints, column: int, position: int) -> Ints:
         x = self.design.x[:, column]
@@ -266,5 +270,6 @@ class Grouper:
 
 def path_rows(design: Design) -> list[Ints]:
     """The (units, periods) rows of each exact path."""
-    grouper = Grouper(design, design.panel.rows_by_length, np.arange(design.panel.n_regressors), 1, 1, False)
+    panel = design.panel
+    grouper = Grouper(design, panel.rows_by_length, np.arange(panel.n_regressors), 1, 1, False)
     return [grouping.rows[path.members] for grouping in grouper.paths() for path in grouping.groups]

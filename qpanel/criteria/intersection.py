@@ -60,7 +60,8 @@ class Intersection:
             if not member.allows_predetermined():
                 raise InputError(
                     f"{member.describe()} needs strict exogeneity: it conditions on the whole regressor path, and "
-                    "predetermined regressors may respond to earlier errors. Use Crossing() or Pairwise()."
+                    "predetermined regressors may respond to earlier errors. Use the default, Shortfall(), Crossing() "
+                    "or Pairwise()."
                 )
 
     def value(self, residuals: Residuals) -> float:

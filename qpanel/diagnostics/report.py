@@ -11,7 +11,7 @@ import pandas as pd
 
 from qpanel import arguments
 from qpanel._typing import Floats
-from qpanel.cells.grouping import path_rows
+from qpanel.cells.grouping import path_rows, refuse_many_pairs
 from qpanel.diagnostics import spread
 from qpanel.diagnostics.reasons import why_sets_are_wide
 from qpanel.errors import InputError
@@ -38,6 +38,12 @@ class Diagnostics:
         self._design, self._names = design, list(panel.names)
         self._space = Space.plain(panel.names, panel.is_time_effect, np.ones(len(panel.names)))
         blocks = panel.rows_by_length
+        if panel.effects:
+            raise InputError(
+                "The diagnostics measure moves within units, some of which the absorbed effects take up. Ask a model "
+                "without them; its moves are at least as large."
+            )
+        refuse_many_pairs(blocks)
         self._paths = [design.x[rows] * design.x_unit for rows in blocks]
         self._units = np.concatenate([panel.unit[rows[:, 0]] for rows in blocks])
         self._weights = panel.weights[self._units] / panel.weights.sum()

@@ -65,7 +65,7 @@ def _likely_cause(request: Request, target: Target, within_pairs: bool) -> str:
         return "the region, if the set is not empty without it"
     if target.formulation.default_ranges and panel.population:
         return "a loading outside its default range, or that this law does not satisfy the model"
-    if not any(panel.is_time_effect) and _trends(design):
+    if panel.has_time and not any(panel.is_time_effect) and not panel.absorbs_time and _trends(design):
         return "a trend in the outcome, which units with unchanging regressors cannot fit; add TimeEffects"
     if panel.population:
         return "that this law does not satisfy the model"

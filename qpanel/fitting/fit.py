@@ -113,7 +113,7 @@ def facts_of(request: Request, target: Target, settings: Settings, cautions: lis
         region=target.region,
         notes=[*notes.describe_fit(target), *cautions, *target.formulation.notes],
         details=notes.describe_kind(target) + notes.describe_making(target),
-        predetermined=request.predetermined,
+        specification=notes.specification_of(panel),
         cluster=panel.clusters.name if panel.clusters else "",
         n_clusters=panel.clusters.count if panel.clusters else None,
     )

@@ -9,6 +9,7 @@ from qpanel._typing import Bools
 from qpanel.fitting.notes import count_movers
 from qpanel.inference.procedures import Inference
 from qpanel.records import Facts, Record
+from qpanel.tables.terms import short_name
 from qpanel.wording import count, listed
 
 
@@ -54,7 +55,7 @@ def _left_open(inference: Inference, confidence: Record) -> list[str]:
     for j, name in enumerate(panel.names[: panel.n_regressors]):
         coefficients = [f"{block}[{name}]" for block in space.blocks] or [name]
         if is_open[coefficients].any() and not design.absorbed[j].any():
-            parts.append(f"{name} ({_support(inference, j)})")
+            parts.append(f"{short_name(name)} ({_support(inference, j)})")
     if not parts or facts.alpha is None:
         return []
     tail = min(min(facts.quantiles), 1 - max(facts.quantiles))
@@ -84,7 +85,7 @@ def _support(inference: Inference, j: int) -> str:
         n_independent = len(np.unique(panel.clusters.codes[design.moves[:, j] > 0]))
         words += f" in {count(n_independent, 'cluster')}"
     for student in inference.students[:1]:
-        (size,) = student.effective_clusters[student.inequalities.contrasts.isolates == j]
+        size = student.effective_clusters[student.inequalities.contrasts.isolates == j].max(initial=0)
         if round(size) < n_independent:
             words += f", whose uneven moves count as {size:.1f} {panel.independent_noun}s"
     return words

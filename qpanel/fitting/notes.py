@@ -1,6 +1,7 @@
 """The plain sentences under a summary's table."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,12 +9,17 @@ from qpanel.criteria.finite_dual import FiniteDual
 from qpanel.fitting.target import VALUE_TOLERANCE, Target
 from qpanel.programs.scores import LP_TOLERANCE
 from qpanel.programs.solvers import ACCURACY
+from qpanel.records import Specification
 from qpanel.search.problem import Answer, Problem
 from qpanel.sets.bracket import Bracket
+from qpanel.shortfall.instruments import weakly_predicted
 from qpanel.tables.design import Design
 from qpanel.tables.misuse import is_demeaned, mass_at_quantile, outcome_behind
+from qpanel.tables.panel import Panel
+from qpanel.tables.terms import parts_of, short_name
 from qpanel.wording import count, listed
 
+_MANY_DUMMIES = 100  # they then take many times as long as absorbing them would
 _SAMPLED = (
     "The set is sampled, not certified: its ends are points that the criterion accepted, and it may have other parts "
     "or holes. Whether it holds the sharp set depends on the criterion."
@@ -41,20 +47,14 @@ def is_sharp(target: Target) -> bool:
 def warnings_for(target: Target) -> list[str]:
     """What a user must hear even without reading the summary."""
     formulation = target.formulation
-    design, prediction, found = formulation.design, target.prediction, []
-    for names in design.absorbed_names():
-        if len(names) == 1:
-            use = "To use a time-invariant trait, pass it as condition_on=."
-            if prediction is not None and names[0] in prediction.sources:
-                use = "It helps to predict the effect, like a trait, so it must not be computed from outcomes."
+    design = formulation.design
+    found = [absorption] if (absorption := " ".join(_describe_absorption(target))) else []
+    for part in target.inequalities[:1]:
+        if weak := weakly_predicted(design, part.contrasts):
             found.append(
-                f"{names[0]!r} never changes within a unit, so the unit effect absorbs it and the data do not bound "
-                f"its coefficient. {use}"
-            )
-        else:
-            found.append(
-                f"A combination of {listed([repr(name) for name in names], 12)} never changes within a unit, so "
-                "the unit effect absorbs it and the data do not bound those coefficients one by one. Drop one of them."
+                f"The past barely predicts the changes in {listed(weak, 6)}, so the bounds and intervals are "
+                "very wide. Only what is known beforehand of a predetermined change can bound a slope. "
+                "Name as predetermined only the regressors that need it, or add periods."
             )
     families = max(len(formulation.space.blocks), 1)
     absorbed = {name for names in design.absorbed_names() for name in names}
@@ -77,6 +77,47 @@ def warnings_for(target: Target) -> list[str]:
     return found + ([formulation.partition.warning] if formulation.partition.warning else [])
 
 
+def _describe_absorption(target: Target) -> Iterator[str]:
+    """The regressors that the effects absorb, in one warning however many they are."""
+    design, panel = target.formulation.design, target.formulation.design.panel
+    directions = design.absorbed_names()
+    alone = [names[0] for names in directions if len(names) == 1]
+    moving = {name for name, moves in zip(panel.names, design.moves.T, strict=False) if moves.any()}
+    constant = [name for name in alone if name not in moving]
+    if constant:
+        verb, pronoun = ("changes", "it") if len(constant) == 1 else ("change", "them")
+        yield (
+            f"{listed([repr(name) for name in constant], 6)} never {verb} within a unit, so the unit effect absorbs "
+            f"{pronoun}, and the data do not bound such a coefficient."
+        )
+        if target.prediction is not None and {*constant} & {*target.prediction.sources}:
+            yield "It helps to predict the effect, like a trait, so it must not be computed from outcomes."
+        else:
+            yield "To use a time-invariant trait, pass it as condition_on=."
+    effects = f"the absorbed effects ({', '.join(panel.effect_names)})"
+    if others := [repr(name) for name in alone if name not in constant]:
+        yield (
+            f"Nothing is left of {listed(others, 6)} beside {effects}, so the data do not bound such a coefficient. "
+            "Drop it, or absorb less."
+        )
+    if combined := list(dict.fromkeys(repr(name) for names in directions if len(names) > 1 for name in names)):
+        cause = (
+            f"is absorbed by the unit's and {effects}"
+            if panel.effects
+            else "never changes within a unit, so the unit effect absorbs it"
+        )
+        yield (
+            f"A combination of {listed(combined, 12)} {cause}, and the data do not bound those coefficients one by "
+            "one. Drop one of them."
+        )
+    n_dummies = sum(any(part.level for part in parts_of(name)) for name in panel.names[: panel.n_regressors])
+    if n_dummies >= _MANY_DUMMIES or (n_dummies >= _MANY_DUMMIES / 5 and len(directions) > 2):
+        yield (
+            f"The model has {n_dummies} dummies. Those that you will not read are better absorbed, as in y ~ x | "
+            "state^year."
+        )
+
+
 def _describe_misuse(design: Design, levels: tuple[float, ...]) -> list[str]:
     outcome, found = design.panel.outcome, []
     if is_demeaned(design):
@@ -97,39 +138,50 @@ def _describe_misuse(design: Design, levels: tuple[float, ...]) -> list[str]:
     return found
 
 
-def describe_fit(target: Target) -> list[str]:
-    """What a reader should know of the data and the model."""
-    formulation = target.formulation
-    panel, partition = formulation.design.panel, formulation.partition
+def specification_of(panel: Panel) -> Specification:
+    return Specification(
+        weights=panel.weights_name if panel.is_weighted and not panel.population else "",
+        traits=[trait.name for trait in panel.traits],
+        time_effects=any(panel.is_time_effect) or panel.absorbs_time,
+        absorbed=list(panel.effect_names),
+        predetermined=[panel.names[j] for j in panel.predetermined],
+        has_time=panel.has_time,
+        levels=panel.levels,
+    )
+
+
+def describe_table(panel: Panel) -> list[str]:
+    """What a reader should know of the data, whatever the method."""
     left_out = [
         f"{count(number, noun)} {reason}"
         for number, noun, reason in (
             (panel.dropped_rows, "row", "dropped for missing values"),
+            (panel.lagless_rows, "row", "without the period that a lag needs"),
             (panel.single_units, "unit", "seen once"),
             (panel.weightless_units, "unit", "of zero weight"),
         )
         if number
     ]
-    notes = _describe_movers(target)
-    if target.problem is None:
-        notes.insert(0, _SAMPLED)
-    if left_out:
-        notes.append(f"Left out: {'; '.join(left_out)}.")
+    notes = [f"Left out: {'; '.join(left_out)}."] if left_out else []
     if panel.is_weighted and not panel.population:
         effective = panel.weights.sum() ** 2 / (panel.weights @ panel.weights)
         notes.append(f"Units are weighted, and are about as precise as {effective:,.0f} of equal weight.")
-    if len(panel.y) < panel.n_units * len(panel.periods):
+    if panel.has_time and len(panel.y) < panel.n_units * len(panel.periods):
         notes.append("The panel is unbalanced: the restriction is assumed to hold given who is observed when.")
+    return notes
+
+
+def describe_fit(target: Target) -> list[str]:
+    """What a reader should know of the data and the model."""
+    notes = [_SAMPLED] if target.problem is None else []
     if target.max_correlation < 1:
         notes.insert(
             0,
             f"It is assumed that the signs of a unit's errors in any two periods have a correlation of at most "
             f"{target.max_correlation:g}. The data cannot confirm this.",
         )
-    if partition.predetermined:
-        notes.append("Regressors are predetermined: a pair of periods is conditioned on its earlier history only.")
-    notes += partition.notes
-    return notes
+    formulation = target.formulation
+    return [*notes, *_describe_movers(target), *describe_table(formulation.design.panel), *formulation.partition.notes]
 
 
 def describe_making(target: Target) -> list[str]:
@@ -176,7 +228,7 @@ def _describe_movers(target: Target) -> list[str]:
             moves = np.ptp(design.x[:, :k][cell.rows], axis=1) > design.x_tolerance[:k]
             in_use[panel.unit[cell.rows[:, 0]]] |= moves
     parts = []
-    for j, name in enumerate(panel.names[:k]):
+    for j, name in enumerate(map(short_name, panel.names[:k])):
         movers, used = count_movers(design, j), int(in_use[:, j].sum())
         parts.append(f"{name} {movers:,}" if used == movers else f"{name} {movers:,} (cells hold {used:,} of them)")
     return [f"Units that move: {'; '.join(parts)}."]

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from qpanel import arguments
+from qpanel import arguments, limits
 from qpanel.cells.chooser import Purpose, choose_cells
+from qpanel.cells.grouping import SMALLEST_SIZE
 from qpanel.cells.partition import Cells, Partition
 from qpanel.cells.selection import safe_size
 from qpanel.criteria.base import Criterion
@@ -27,8 +28,10 @@ _READ_DEPENDENCE = (FiniteDual, Pairwise, Shortfall)
 def default_criteria(request: "Request", partition: Partition) -> tuple[Criterion, ...]:
     """What `criterion=None` means on these cells, and `LoadingDual()` without a base."""
     panel, has_loadings = request.design.panel, len(request.stacking.levels) > 1
+    if request.has_no_cells:
+        return (Shortfall(),)
     if request.predetermined and not has_loadings:
-        return (Crossing(),)
+        return (Shortfall(), Crossing()) if request.may_add_shortfall and not partition.is_tiny else (Crossing(),)
     if panel.population or partition.is_tiny:
         return (FiniteDual(),)
     # Longer cells, or a bound on dependence, take away the closed form, and a search of large cells is slow.
@@ -52,7 +55,6 @@ class Request:
 
     design: Design
     source: Source
-    predetermined: bool
     stacking: Stacking
     criteria: Intersection | None  # `None` asks for the default
     cells: str | Cells
@@ -64,12 +66,31 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.cells, Cells) and not (isinstance(self.cells, str) and self.cells in ("auto", "paths")):
             raise InputError(f"cells must be 'auto', 'paths' or a qpanel.Cells(...), not {self.cells!r}.")
+        if not self.has_no_cells and self._cell_criteria.on_cells:
+            self._refuse_cells()
         if self.predetermined and (self.criteria or len(self.stacking.levels) > 1):
             self._cell_criteria.refuse_predetermined()
         if not arguments.is_number(self.max_correlation) or not 0 <= self.max_correlation <= 1:
             raise InputError(f"max_correlation must be a number from 0 to 1, not {brief(self.max_correlation)}.")
         if self.max_correlation < 1 and (reason := self._why_dependence_is_ignored()):
             raise InputError(f"max_correlation {reason}.")
+
+    def _refuse_cells(self) -> None:
+        """Where the design rules them out."""
+        panel, longest = self.design.panel, int(self.design.panel.lengths.max())
+        asked = "method='finite-sample'" if self.use == "finite-sample" else self._cell_criteria.describe()
+        asked = asked if self.criteria or self.use == "finite-sample" else "This fit"
+        remedy = "Use the default, or Shortfall()" if len(self.stacking.levels) == 1 else "Use LoadingDual(Shortfall())"
+        if panel.effects:
+            raise InputError(
+                f"{asked} works on cells, which cannot honour the absorbed effects {', '.join(panel.effect_names)}. "
+                f"{remedy}; or write the effects as dummies."
+            )
+        if longest > limits.MAX_PERIODS_PER_UNIT:
+            raise InputError(
+                f"{asked} works on cells, whose limit is {limits.MAX_PERIODS_PER_UNIT} periods a unit, and units have "
+                f"up to {longest:,}. {remedy}; or check that entity= and time= are not swapped."
+            )
 
     def _why_dependence_is_ignored(self) -> str:
         if self.predetermined:
@@ -84,9 +105,25 @@ class Request:
         return ""
 
     @property
+    def predetermined(self) -> bool:
+        return bool(self.design.panel.predetermined)
+
+    @property
     def may_add_shortfall(self) -> bool:
-        is_strict_sample = not self.design.panel.population and not self.predetermined
-        return self.criteria is None and is_strict_sample and self.use != "finite-sample" and self.cells != "paths"
+        is_sample = not self.design.panel.population
+        return self.criteria is None and is_sample and self.use != "finite-sample" and self.cells != "paths"
+
+    @property
+    def has_no_cells(self) -> bool:
+        """Whether the default is `Shortfall` alone: cells would be invalid, arbitrary, or slow to search."""
+        panel = self.design.panel
+        if self.criteria or self.cells != "auto" or self.use == "finite-sample" or len(self.stacking.levels) > 1:
+            return False
+        if panel.effects or not panel.has_time or panel.lengths.max() > limits.MAX_PERIODS_PER_UNIT:
+            return True
+        # A cell fixes only the history, so every later change varies within it, and needs a search over boxes.
+        is_one_dummy = len(columns := self.design.key_columns) == 1 and self.design.level_codes(columns[0]).max() < 2
+        return self.predetermined and not panel.population and not is_one_dummy and panel.n_units >= SMALLEST_SIZE
 
     def for_finite_samples(self) -> "Request":
         """Without `Shortfall`, the predicted effect and the estimate's allowance for noise."""
@@ -131,7 +168,7 @@ class Request:
 
     def partition(self) -> Partition:
         criteria, panel, levels = self._cell_criteria, self.design.panel, self.stacking.levels
-        if not criteria.on_cells:
+        if not criteria.on_cells or self.has_no_cells:
             return Partition([], exact=False, unused_units=0)
         is_provable, predictor = self.use == "finite-sample", None
         if not (panel.population or self.predetermined or is_provable or len(levels) > 1) and any(criteria.centrings):
@@ -144,7 +181,7 @@ class Request:
             predetermined=self.predetermined,
             allows_noise=criteria.is_certified and not is_provable,
             is_sharp_on_paths=is_complete and not _shortfalls(criteria),
-            has_shortfall=self.may_add_shortfall,
+            has_shortfall=self.may_add_shortfall and not self.predetermined,
             for_test=self.use == "test",
             predictor=predictor,
         )

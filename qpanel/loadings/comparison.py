@@ -8,7 +8,7 @@ import pandas as pd
 
 from qpanel.records import Record, Row
 from qpanel.reporting import plots
-from qpanel.reporting.summary import bounds_table
+from qpanel.reporting.summary import bounds_table, model_notes
 from qpanel.reporting.table import Summary
 
 if TYPE_CHECKING:
@@ -61,7 +61,12 @@ class LoadingComparison:
                 notes.append(f"The search did not show whether the joint restriction narrows {row.coefficient}.")
         space = self._joint.bracket.space
         loadings = [(f"{space.names[j]}, joint", self._joint, int(j), None) for j in space.divisor_columns]
-        return Summary("Joint and single-quantile sets", [], bounds_table([*self._rows(), *loadings]), notes)
+        return Summary(
+            "Joint and single-quantile sets",
+            [],
+            bounds_table([*self._rows(), *loadings]),
+            notes + model_notes(self._joint.facts),
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each slope's bounds, alone and jointly.

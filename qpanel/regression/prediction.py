@@ -5,17 +5,17 @@ one leaves less spread for a wrong slope to hide in. Each fold of units or clust
 folds, so that no unit's outcomes enter its own prediction.
 """
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from qpanel._typing import Bools, Floats, Ints
-from qpanel.errors import InputError
+from qpanel._typing import Floats, Ints
+from qpanel.regression.learners import Learner, learned
 from qpanel.regression.least_squares import Columns, WeightedFit
 from qpanel.regression.robust import huber_coefficients, mean_quantiles, ridge_coefficients
+from qpanel.regression.shocks import Shocks
 from qpanel.tables.design import Design, split_columns
 from qpanel.tables.misuse import outcome_behind
 from qpanel.tables.shuffling import shuffled_ranks
@@ -27,14 +27,21 @@ _FOLD_ROWS = 60_000  # folds times rows; a small table leaves out one cluster at
 _TRAINING_ROWS = 20_000  # more rows sharpen a linear prediction by under 1% of the spread
 _TRAINING_ENTRIES = 2_500_000  # rows times coefficients
 _LEAST_TRAINING_ROWS_A_COEFFICIENT = 40
+_LEAST_TRAINING_UNITS = 500  # however long they are, since the effect is predicted from one row a unit
+ROWS_AN_EFFECT = 10  # in any part of a table; with fewer, the absorbed effects would take up most of its moves
 
 
-class Learner(Protocol):
-    """A regressor in the style of scikit-learn."""
+class Training(NamedTuple):
+    """The part of the table on which the regressions are fitted."""
 
-    def fit(self, x: Any, y: Any, /) -> Any: ...
+    units: Ints
+    rows: Ints
+    positions: Ints  # of each row's unit among `units`
+    weights: Floats  # (folds, units): zero for a fold's own
 
-    def predict(self, x: Any, /) -> Any: ...
+    @property
+    def row_weights(self) -> Floats:
+        return self.weights[:, self.positions]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,44 +115,73 @@ class Predictor:
         return standardised(self._unit_regressors[:, self.design.key_columns])
 
     @cached_property
-    def _sample(self) -> Ints:
-        """The units on which the regressions are fitted."""
-        k, n_rows = len(self.design.panel.names), len(self.design.y)
+    def training(self) -> Training:
+        """A random part of a large table: some of its units, and of long ones only some of their rows."""
+        panel, k = self.design.panel, len(self.design.panel.names)
         most_rows = min(_TRAINING_ROWS, max(_TRAINING_ENTRIES // k, _LEAST_TRAINING_ROWS_A_COEFFICIENT * k))
-        return np.flatnonzero(self.unit_ranks < self.design.panel.n_units * most_rows / n_rows)
-
-    @cached_property
-    def _sample_rows(self) -> tuple[Ints, Ints]:
-        """The sample's rows, and the position of each one's unit in the sample."""
-        part, rows = self.columns.of_units(self._sample)
-        return rows, part.unit
-
-    @cached_property
-    def _training_weights(self) -> Floats:
-        """(folds, sample): zero for a fold's own units."""
-        weights, folds = self.design.panel.weights, np.arange(self.fold_of_unit.max() + 1)
-        return (self.fold_of_unit[self._sample] != folds[:, None]) * weights[self._sample] / weights.mean()
+        most_rows = max(most_rows, ROWS_AN_EFFECT * panel.n_shared_effects)
+        is_chosen = self.unit_ranks < max(panel.n_units * most_rows / len(panel.y), _LEAST_TRAINING_UNITS)
+        units, rows = np.flatnonzero(is_chosen), np.flatnonzero(is_chosen[panel.unit])
+        if (stride := len(rows) // most_rows) > 1:
+            place = rows - panel.starts[panel.unit[rows]]
+            rows = rows[(place == 0) | ((place + self.unit_ranks[panel.unit[rows]]) % stride == 0)]
+        is_other = self.fold_of_unit[units] != np.arange(self.fold_of_unit.max() + 1)[:, None]
+        weights = is_other * panel.weights[units] / panel.weights.mean()
+        return Training(units, rows, np.searchsorted(units, panel.unit[rows]), weights)
 
     @cached_property
     def _slopes(self) -> Floats:
         """(folds, coefficients) of the regression within units."""
-        design, (rows, positions) = self.design, self._sample_rows
-        within = WeightedFit(self.columns.of_units(self._sample)[0], np.ones(len(rows)))
+        design, (_, rows, positions, _), weights = self.design, self.training, self.training.row_weights
+        slopes = np.zeros((len(weights), len(design.independent)))
+        if not design.panel.effects:
+            slopes[:, design.independent] = self._within(rows, positions, weights)
+            return slopes
+        for fold, own in enumerate(weights):  # a fold's outcomes would reach the others through the effects they share
+            if (is_used := own > 0).any():
+                unit = np.unique(positions[is_used], return_inverse=True)[1]
+                slopes[fold, design.independent] = self._within(rows[is_used], unit, own[None, is_used])
+        return slopes
+
+    def _within(self, rows: Ints, unit: Ints, weights: Floats) -> Floats:
+        design, within = self.design, WeightedFit(self.columns.on_rows(rows, unit), np.ones(len(rows)))
         x, y = within.fitted(np.eye(design.independent.sum())).T, within.without_effects(design.y[rows])
+        if design.panel.effects:  # of a regressor that moves only in the fold itself, they leave rounding error
+            x = x * within.independent_columns()[0]
         # Huber's regression resists stray outcomes, but follows a stray regressor unless it weighs less.
         regressors = x[:, : len(design.key_columns)]
         stray = np.abs(regressors - fenced(regressors)).max(axis=1, initial=0)
-        weights = self._training_weights[:, positions] / (1 + stray**2)
-        slopes = np.zeros((len(weights), len(design.independent)))
-        slopes[:, design.independent] = huber_coefficients(x, y, weights)
-        return slopes
+        return huber_coefficients(x, y, weights / (1 + stray**2))
+
+    def _shocks(self, fold: int) -> Floats:
+        """(rows,) the absorbed effects, as the other folds predict them."""
+        design, panel = self.design, self.design.panel
+        weights = (self.fold_of_unit != fold) * panel.weights / panel.weights.mean()
+        return self._shock_predictor.predicted(design.y - design.x @ self._slopes[fold], weights[panel.unit])
+
+    @cached_property
+    def _shock_predictor(self) -> Shocks:
+        return Shocks(self.design.panel)
+
+    @cached_property
+    def _explained(self) -> tuple[Floats, Floats, Floats]:
+        """Each row's index in its own fold; and in each fold, the residuals of the training rows and of their units."""
+        design, panel, (units, rows, _, _) = self.design, self.design.panel, self.training
+        explained, fold_of_row = np.zeros(len(design.y)), self.fold_of_unit[panel.unit]
+        of_rows = design.y[rows] - self._slopes @ design.x[rows].T
+        of_units = panel.unit_means(design.y)[units] - self._slopes @ self._unit_regressors[units].T
+        for fold, slopes in enumerate(self._slopes):
+            own = np.flatnonzero(fold_of_row == fold)
+            explained[own] = design.x.take(own, axis=0) @ slopes
+            if panel.effects:
+                shocks = self._shocks(fold)
+                explained[own] += shocks[own]
+                of_rows[fold] -= shocks[rows]
+                of_units[fold] -= panel.unit_means(shocks)[units]
+        return explained, of_rows, of_units
 
     def _predict(self, columns: Floats, sources: tuple[str, ...]) -> Prediction:
-        design, panel, folds = self.design, self.design.panel, self.fold_of_unit
-        explained, fold_of_row = np.zeros(len(design.y)), folds[panel.unit]
-        for fold, slopes in enumerate(self._slopes):
-            rows = np.flatnonzero(fold_of_row == fold)
-            explained[rows] = design.x.take(rows, axis=0) @ slopes
+        design, panel, folds, explained = self.design, self.design.panel, self.fold_of_unit, self._explained[0]
         uses_learner = self.learner is not None and columns.shape[1] > 0 and len(self._slopes) > 2
         effects, offsets = self._by_learner(columns) if uses_learner else self._by_ridge(columns)
         unit_explained = panel.unit_means(explained)
@@ -157,52 +193,36 @@ class Predictor:
 
     def _by_ridge(self, columns: Floats) -> tuple[Floats, Floats]:
         """Each unit's predicted effect, and each fold's quantile of the errors."""
-        design, sample, (rows, positions) = self.design, self._sample, self._sample_rows
-        coefficients, offsets = np.zeros((len(self._slopes), 1 + columns.shape[1])), np.zeros(len(self._slopes))
-        trained = self._training_weights.any(axis=1)  # for any other fold, zero is a valid prediction
-        slopes, weights = self._slopes[trained], self._training_weights[trained]
-        effects = design.panel.unit_means(design.y)[sample] - slopes @ self._unit_regressors[sample].T
-        coefficients[trained] = ridge_coefficients(columns[sample], effects, weights)
+        (units, _, positions, weights), (_, of_rows, of_units) = self.training, self._explained
+        coefficients, offsets = np.zeros((len(weights), 1 + columns.shape[1])), np.zeros(len(weights))
+        trained = weights.any(axis=1)  # for any other fold, zero is a valid prediction
+        coefficients[trained] = ridge_coefficients(columns[units], of_units[trained], weights[trained])
         columns = np.column_stack([np.ones(len(columns)), columns])
-        errors = design.y[rows] - slopes @ design.x[rows].T - coefficients[trained] @ columns[sample[positions]].T
-        offsets[trained] = self._quantiles(errors, weights[:, positions])
+        errors = of_rows[trained] - coefficients[trained] @ columns[units[positions]].T
+        offsets[trained] = self.quantiles(errors, weights[trained][:, positions])
         return (columns * coefficients[self.fold_of_unit]).sum(axis=1), offsets
 
     def _by_learner(self, columns: Floats) -> tuple[Floats, Floats]:
         """A flexible learner's errors on its own training units are too small, so the next fold gives the quantile."""
         design, panel, n_folds = self.design, self.design.panel, len(self._slopes)
+        assert self.learner is not None
         found, offsets = np.zeros(panel.n_units), np.zeros(n_folds)
         for fold, slopes in enumerate(self._slopes):
             held_out, following = (self.fold_of_unit == number for number in (fold, (fold + 1) % n_folds))
-            residuals, predicted = design.y - design.x @ slopes, np.zeros(panel.n_units)
-            wanted = held_out | following
-            predicted[wanted] = self._learned(columns, panel.unit_means(residuals), wanted)
+            residuals = design.y - design.x @ slopes - (self._shocks(fold) if panel.effects else 0.0)
+            wanted, predicted = held_out | following, np.zeros(panel.n_units)
+            # A learner that resamples its rows must get them in an order that no label decides.
+            units = np.flatnonzero(~wanted)[np.argsort(self.unit_ranks[~wanted])]
+            known = (columns[units], panel.unit_means(residuals)[units], panel.weights[units])
+            predicted[wanted] = learned(self.learner, self.seed, *known, columns[wanted])
             errors, weights = residuals - predicted[panel.unit], (following * panel.weights)[panel.unit]
-            found[held_out], offsets[fold] = predicted[held_out], self._quantiles(errors[None], weights[None])[0]
+            found[held_out], offsets[fold] = predicted[held_out], self.quantiles(errors[None], weights[None])[0]
         return found, offsets
 
-    def _quantiles(self, errors: Floats, weights: Floats) -> Floats:
+    def quantiles(self, errors: Floats, weights: Floats) -> Floats:
         """Where the quantile is not unique, a single one would jump with the other folds' noise."""
         reach = min(self.level, 1 - self.level) / 2
         return mean_quantiles(errors, weights, self.level - reach, self.level + reach)
-
-    def _learned(self, columns: Floats, effects: Floats, wanted: Bools) -> Floats:
-        """The effects of the `wanted` units, as the learner predicts them from those of the others."""
-        # A learner that resamples its rows must get them in an order that no label decides.
-        units = np.flatnonzero(~wanted)
-        units = units[np.argsort(self.unit_ranks[units])]
-        name = type(self.learner).__name__
-        try:
-            learner: Any = copy.deepcopy(self.learner)
-            if getattr(learner, "random_state", 0) is None:  # or `fit` and `evaluate` would disagree
-                learner.random_state = self.seed
-            learner.fit(columns[units], effects[units])
-            predicted = np.asarray(learner.predict(columns[wanted]), dtype=float).ravel()
-        except Exception as error:
-            raise InputError(f"The learner {name} failed on a fold of {len(units):,} units: {error}") from error
-        if predicted.shape != (wanted.sum(),) or not np.isfinite(predicted).all():
-            raise InputError(f"The learner {name} must predict one finite number for each row that it is given.")
-        return predicted
 
 
 def _share_removed(residuals: Floats, predicted: Floats, weights: Floats) -> float:

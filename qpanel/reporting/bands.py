@@ -16,11 +16,13 @@ _MOST_TICKS = 10  # more labels would collide
 
 
 def plot_quantiles(rows: list[Row], estimates: list[Estimate], details: bool, ax: "Axes | None") -> "Axes":
-    ax = _bands([record.facts.quantiles[-1] for _, record, _, _ in rows], rows, 0.0, estimates, details, ax)
+    ax = _bands(
+        [record.facts.quantiles[-1] for _, record, _, _ in rows], rows, 0.0, estimates, details, ax, by_quantile=True
+    )
     ax.set_xlabel("Quantile")
     if len(rows) <= _MOST_TICKS:
         ax.set_xticks([record.facts.quantiles[-1] for _, record, _, _ in rows])
-    return drawing.finish(ax, title=rows[0][1].facts.outcome, caption=_caption(rows, details))
+    return drawing.finish(ax, title=rows[0][1].facts.outcome, caption=_caption(rows, estimates, details))
 
 
 def plot_sensitivity(
@@ -45,17 +47,26 @@ def plot_sensitivity(
             )
     facts = rows[0][1].facts
     ax.set(xlabel="Assumed bound on the correlation of the errors' signs")
-    return drawing.finish(ax, title=f"{facts.outcome}, q = {facts.quantiles[0]:g}", caption=_caption(rows, details))
+    return drawing.finish(
+        ax, title=f"{facts.outcome}, q = {facts.quantiles[0]:g}", caption=_caption(rows, estimates, details)
+    )
 
 
 def _bands(
-    across: list[float], rows: list[Row], value: float, estimates: list[Estimate], details: bool, ax: "Axes | None"
+    across: list[float],
+    rows: list[Row],
+    value: float,
+    estimates: list[Estimate],
+    details: bool,
+    ax: "Axes | None",
+    *,
+    by_quantile: bool = False,
 ) -> "Axes":
     ax, j = drawing.axes(ax), rows[0][2]
     records, confidences = [row[1] for row in rows], [row[3] for row in rows if row[3]]
     name = records[0].bracket.space.names[j]
-    points = [(estimate.label, point) for estimate in estimates if (point := estimate.get(name))]
-    also = [value, *(end for _, point in points for end in point)]
+    members = [member for estimate in estimates for member in estimate.by_quantile or [estimate]]
+    also = [value, *(end for member in members for end in member.get(name) or ())]
     ax.set_ylim(plots.line_window(j, records[0], records[1:] + confidences, also, margin=0.1))
     if confidences:
         label = max(confidences, key=lambda record: record.facts.is_cut_short).facts.legend
@@ -73,14 +84,29 @@ def _bands(
         if not record.bracket.outer:
             ax.text(position, 0.04, "empty", ha="center", rotation=90, fontsize=8, transform=ax.get_xaxis_transform())
     ax.axhline(value, **drawing.ZERO)
-    for number, (label, point) in enumerate(points):
-        tone = drawing.estimate_tone(number)
-        ax.axhline(point.value, color=tone, linewidth=1.4, zorder=5, label=drawing.literal(label))
-        for end in (point.lower, point.upper):
-            if np.isfinite(end):
+    for number, estimate in enumerate(estimates):
+        if by_quantile and (estimate.by_quantile or estimate.quantile is not None):
+            draw_across_quantiles(ax, estimate, name, number)
+        elif point := estimate.get(name):
+            tone = drawing.estimate_tone(number)
+            ax.axhline(point.value, color=tone, linewidth=1.4, zorder=5, label=drawing.literal(estimate.label))
+            for end in filter(np.isfinite, (point.lower, point.upper)):
                 ax.axhline(end, color=tone, linewidth=0.8, linestyle=":", zorder=5)
     ax.set_ylabel(drawing.literal(f"Coefficient on {name}"))
     return ax
+
+
+def draw_across_quantiles(ax: "Axes", estimate: Estimate, name: str, number: int) -> None:
+    """A series is a curve with its band, and a single estimate a point at its quantile."""
+    if (point := estimate.get(name)) is None:
+        return
+    if estimate.quantile is not None:
+        drawing.upright_estimate(ax, point, estimate.quantile, estimate.label, number)
+        return
+    across, tone = np.array([member.quantile for member in estimate.by_quantile]), drawing.estimate_tone(number)
+    values, lower, upper = np.transpose([member.points[name] for member in estimate.by_quantile])
+    ax.fill_between(across, lower, upper, color=tone, alpha=0.3, linewidth=0, zorder=5)
+    ax.plot(across, values, "o-", color=tone, markersize=4, zorder=6, label=drawing.literal(estimate.label))
 
 
 def _ends(records: list[Record], j: int, first_column: int) -> Floats:
@@ -110,5 +136,6 @@ def _band(
             ax.plot(open_at, np.full(len(open_at), edge), arrow, color=colour, markersize=8, clip_on=False, zorder=6)
 
 
-def _caption(rows: list[Row], details: bool) -> str:
-    return "" if details else plots.undecided_caption([(record, j) for _, record, j, _ in rows])
+def _caption(rows: list[Row], estimates: list[Estimate], details: bool) -> str:
+    _, record, j, _ = rows[0]
+    return plots.Beside(estimates=estimates, details=details).caption({record.bracket.space.names[j]: rows})

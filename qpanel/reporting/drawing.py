@@ -27,6 +27,7 @@ ZERO: dict[str, Any] = {"color": "#222222", "linewidth": 0.7, "zorder": 4.5}
 TITLE: dict[str, Any] = {"fontsize": 11, "pad": 10}  # clear of arrows on the top edge
 MARK = "#000000"
 _ESTIMATE_TONES = ["#b5371f", "#2e7d4f", "#7a5195", "#b07400"]
+_SET_TONES = [FILL, "#c6dbef", "#2b5d8a", "#a8d5ba"]
 _ESTIMATE_MARKERS = "osD^"
 _OPEN_MARGIN = 0.5  # of the finite ends' range, on a side that has no bound
 _DASHES = ["-", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
@@ -50,13 +51,15 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def window(values: Iterable[float], unit: float = 1.0, margin: float = 0.15) -> Interval:
+def window(
+    values: Iterable[float], unit: float = 1.0, margin: float = 0.15, open_margin: float = _OPEN_MARGIN
+) -> Interval:
     """Axis limits around some values, with extra room on a side that has no bound."""
     values = [value for value in values if not math.isnan(value)]
     finite = [value for value in values if math.isfinite(value)] or [0.0]
     low, high = min(finite), max(finite)
     width = high - low if high - low > 1e-6 * unit else 4 * unit
-    below, above = (_OPEN_MARGIN if end in values else margin for end in (-math.inf, math.inf))
+    below, above = (open_margin if end in values else margin for end in (-math.inf, math.inf))
     return low - width * below, high + width * above
 
 
@@ -86,6 +89,10 @@ def spans(ax: "Axes", parts: list[Interval], y: float, half: float, label: str, 
                 ax.plot([edge], [y], marker, color=style["edgecolor"], markersize=9, clip_on=False, zorder=5)
 
 
+def set_tone(number: int) -> str:
+    return _SET_TONES[number % len(_SET_TONES)]
+
+
 def estimate_tone(number: int) -> str:
     return _ESTIMATE_TONES[number % len(_ESTIMATE_TONES)]
 
@@ -97,6 +104,11 @@ def estimate(ax: "Axes", point: Point, y: float, label: str, number: int, up: Po
     if up is not None:
         ax.plot([point.value] * 2, [up.lower, up.upper], color=tone, linewidth=1.6, zorder=6)
     ax.plot([point.value], [y], marker, color=tone, markersize=5, zorder=7, label=literal(label))
+
+
+def upright_estimate(ax: "Axes", point: Point, x: float, label: str, number: int) -> None:
+    """The same, where the coefficient runs up the figure."""
+    estimate(ax, Point(x), point.value, label, number, up=point)
 
 
 def arrows(ax: "Axes", shape: Any, window: Floats, is_open: Bools, colour: str) -> None:
@@ -176,8 +188,14 @@ def finish(ax: "Axes", empty: bool = False, title: str = "", caption: str = "", 
             ncols=2,
             frameon=False,
             fontsize=9,
-            title=caption or None,
+            title=literal(caption) or None,
             title_fontproperties={"size": 9, "style": "italic"},
         )
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def add_caption(ax: "Axes", line: str) -> None:
+    """To a figure that is finished."""
+    if (legend := ax.get_legend()) is not None:
+        legend.set_title("\n".join(filter(None, [legend.get_title().get_text(), literal(line)])))

@@ -1,14 +1,15 @@
-"""Point estimates from elsewhere, read through the public attributes of statsmodels, linearmodels and pyfixest."""
+"""Point estimates as tables and figures see them, whichever package made them."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
-import pandas as pd
+from qpanel.records import Record, Specification
+from qpanel.tables.terms import Terms, variable_of
+from qpanel.wording import listed
 
-from qpanel import arguments
-from qpanel.errors import InputError, brief, suggest
+_SAME_QUANTILE = 1e-9
 
 
 class Point(NamedTuple):
@@ -19,72 +20,55 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One estimator's coefficients, with intervals where it has them."""
+    """One estimator's coefficients, with intervals where it has them. What is not known of it is `None`."""
 
     label: str
     points: dict[str, Point]
     number: float | None = None  # a bare number, which stands for whichever one coefficient is shown
-    names: tuple[str, ...] = ()  # as the estimator spells them
+    regressors: tuple[str, ...] = ()  # the coefficients other than time effects, where those are known
+    outcome: str | None = None
+    quantile: float | None = None
+    by_quantile: tuple["Estimate", ...] = ()  # the members of a series; `points` are then the first one's
+    method: str | None = None
+    assumption: str | None = None
+    specification: Specification | None = None
+    described: dict[str, str] = field(default_factory=dict)  # a table's rows, for a fit without a `specification`
     nobs: int | None = None
     n_units: int | None = None
     n_periods: int | None = None
-    quantile: float | None = None
+    n_clusters: int | None = None
 
-    @classmethod
-    def of(cls, label: str, source: Any, alpha: float) -> "Estimate":
-        if arguments.is_number(source):
-            return cls(label, {}, arguments.number(source, f"The estimate {label!r}"))
-        if isinstance(source, pd.Series | Mapping):
-            numbers = {str(name): arguments.number(value, f"{name} in {label!r}") for name, value in source.items()}
-            return cls(label, {_key(name): Point(value) for name, value in numbers.items()}, names=tuple(numbers))
-        if isinstance(getattr(source, "params", None), pd.Series):
-            # linearmodels takes the level, and statsmodels what is left of it.
-            is_linearmodels = hasattr(source, "std_errors")
-            values, intervals = source.params, source.conf_int(1 - alpha if is_linearmodels else alpha)
-        elif callable(getattr(source, "coef", None)) and callable(getattr(source, "confint", None)):
-            values, intervals = source.coef(), source.confint(alpha=alpha)
-        else:
-            raise InputError(
-                f"{label!r} must be a number, a Series by coefficient, or a result with named coefficients from "
-                f"statsmodels, linearmodels or pyfixest, not {brief(source)}."
-            )
-        points = {_key(name): Point(value, *intervals.loc[name].iloc[:2]) for name, value in values.items()}
-        sizes = (getattr(source, name, {}) for name in ("entity_info", "time_info"))  # linearmodels has these
-        n_units, n_periods = (int(size["total"]) if "total" in size else None for size in sizes)
-        nobs, quantile = getattr(source, "nobs", None), getattr(source, "q", None)  # and `QuantReg` the second
-        return cls(
-            label,
-            points,
-            names=tuple(map(str, values.index)),
-            nobs=int(nobs) if nobs else None,
-            n_units=n_units,
-            n_periods=n_periods,
-            quantile=quantile if arguments.is_number(quantile) else None,
-        )
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms(self.points, self.specification.levels if self.specification else None)
 
     def get(self, name: str) -> Point | None:
-        return Point(self.number) if self.number is not None else self.points.get(_key(name))
+        return Point(self.number) if self.number is not None else self.points.get(name)
 
-
-def read_estimates(estimates: Any, names: list[str], alpha: float) -> list[Estimate]:
-    """The `estimates=` of a figure that shows the coefficients `names`."""
-    if estimates is None:
-        return []
-    if not isinstance(estimates, Mapping):
-        raise InputError(
-            f"estimates maps a label to an estimate, as in {{'FE': within}}, and is not {brief(estimates)}."
+    def renamed(self, own_names: dict[str, str]) -> "Estimate":
+        """With only some coefficients, each under the name that maps to its own."""
+        return replace(
+            self,
+            points={name: self.points[own] for name, own in own_names.items()},
+            by_quantile=tuple(member.renamed(own_names) for member in self.by_quantile),
         )
-    found = [Estimate.of(str(label), source, alpha) for label, source in estimates.items()]
-    for estimate in found:
-        if estimate.number is not None and len(names) > 1:
-            raise InputError(f"{estimate.label!r} is one number, but the figure shows {names}. Give a Series by name.")
-        if not any(estimate.get(name) for name in names):
-            raise InputError(
-                f"{estimate.label!r} has no coefficient {names[0]!r}. {suggest(names[0], estimate.points)}"
-            )
-    return found
+
+    def is_at(self, quantile: float) -> bool:
+        return self.quantile is not None and abs(self.quantile - quantile) < _SAME_QUANTILE
+
+    def lies_outside(self, name: str, confidence: Record | None, j: int) -> bool:
+        """Whether the estimate is beyond the interval of coefficient `j`, and is of the same outcome and quantile."""
+        if self.by_quantile:
+            return any(member.lies_outside(name, confidence, j) for member in self.by_quantile)
+        point = self.get(name)
+        if point is None or confidence is None:
+            return False
+        facts, (lower, upper) = confidence.facts, confidence.ends.iloc[j, :2]
+        is_same_outcome = self.outcome is None or variable_of(self.outcome) == variable_of(facts.outcome)
+        is_same_quantile = self.quantile is None or self.is_at(facts.quantiles[-1])
+        return is_same_outcome and is_same_quantile and bool(point.value < lower or point.value > upper)
 
 
-def _key(name: object) -> str:
-    """Formula libraries space an expression differently."""
-    return "".join(str(name).split())
+def describe_outside(labels: list[str]) -> str:
+    """For a figure; empty if there are no such estimates."""
+    return f"Outside the bounds' interval: {listed(list(dict.fromkeys(labels)), 3)}." if labels else ""

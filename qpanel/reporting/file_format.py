@@ -23,7 +23,7 @@ def _from_version_1(record: dict[str, Any]) -> None:
 
 
 def _from_version_2(record: dict[str, Any]) -> None:
-    """Version 3 adds `relaxation`, and has fields for what the notes told only by their wording."""
+    """Version 3 adds `relaxation` and `specification`, and has fields for what the notes told only by their wording."""
     facts = record["facts"]
     _check(facts, "facts", {"notes": _list(_text), "tol": _finite, "region": _text})
 
@@ -40,10 +40,28 @@ def _from_version_2(record: dict[str, Any]) -> None:
         interval_method=" ".join(take(r"The [\d.]+% set \(")),
         interval_notes=take(r"The [\d.]+% "),
         details=take(r"Cells: |The set is outer|The predicted effect|Support intervals|Residuals|\d+ equally spaced"),
-        predetermined=any(note.startswith("Regressors are predetermined") for note in facts["notes"]),
+        specification=_specification_in_notes(record),
         ignoring_bound=[],  # only a live sensitivity curve reads it
         relaxation=0.0,
     )
+
+
+def _specification_in_notes(record: dict[str, Any]) -> dict[str, Any]:
+    """Earlier versions name neither the weights nor the traits, and do not list a factor's levels."""
+    _check(record.get("space"), "space", {"names": _list(_text), "is_time_effect": _list(_flag)})
+    notes, space = " ".join(record["facts"]["notes"]), record["space"]
+    regressors = [
+        name for name, is_folded in zip(space["names"], space["is_time_effect"], strict=False) if not is_folded
+    ]
+    return {
+        "weights": "sampling weights" if "Units are weighted" in notes else "",
+        "traits": [],
+        "time_effects": any(space["is_time_effect"]),
+        "absorbed": [],
+        "predetermined": regressors if "Regressors are predetermined" in notes else [],
+        "has_time": True,
+        "levels": {},
+    }
 
 
 MIGRATIONS = (_from_version_1, _from_version_2)  # each takes one record to the next version
@@ -80,11 +98,17 @@ def _check_record(record: Any, where: str) -> int:
         "status": _among(_STATUSES),
         **dict.fromkeys(("accuracy", "unfinished", "influence", "interval_method"), _text),
         **dict.fromkeys(("notes", "details", "interval_notes", "ignoring_bound"), _list(_text)),
-        "predetermined": _flag,
         "alpha": lambda alpha: alpha is None or _positive(alpha),
         "n_clusters": lambda count: count is None or _whole(count),
     }
     _check(record["facts"], f"{where}.facts", facts)
+    specification: dict[str, Rule] = {
+        "weights": _text,
+        **dict.fromkeys(("traits", "absorbed", "predetermined"), _list(_text)),
+        **dict.fromkeys(("time_effects", "has_time"), _flag),
+        "levels": lambda levels: isinstance(levels, dict) and all(map(_list(_text), levels.values())),
+    }
+    _check(record["facts"].get("specification"), f"{where}.facts.specification", specification)
     _check(record["space"], f"{where}.space", {"names": _some(_text)})
     k = len(record["space"]["names"])
     columns = _some(lambda j: _whole(j) and 0 <= j < k)

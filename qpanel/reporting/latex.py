@@ -2,7 +2,7 @@
 
 import re
 
-import pandas as pd
+from qpanel.errors import warn
 
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -21,20 +21,29 @@ _NUMBERS = re.compile(rf"({_NUMBER}|[\[(]{_NUMBER}, {_NUMBER}[\])])([*+]?)")
 
 
 def escaped(text: str) -> str:
-    return "".join(_ESCAPES.get(character, character) for character in text)
+    return "".join(_ESCAPES.get(character, character) for character in " ".join(text.split()))
 
 
 def table(
-    frame: pd.DataFrame, caption: str, footnote: str, align: str, rule_before: int | None, key: str | None
+    rows: list[list[str]], caption: str, footnote: str, align: str, rule_before: int | None, key: str | None
 ) -> str:
-    """A floating table of text cells. `rule_before` is the position of a row that gets a rule above it."""
-    shown = frame.map(_cell).rename(index=lambda label: escaped(str(label)), columns=lambda label: escaped(str(label)))
-    lines = shown.rename_axis(index=None).to_latex(column_format="l" + align * shown.shape[1]).splitlines()
+    """A floating table of text, with the column heads first. The row `rule_before` of its body gets a rule above it."""
+    head, *body = (" & ".join([escaped(label), *map(_cell, cells)]) + r" \\" for label, *cells in rows)
     if rule_before is not None:
-        lines.insert(lines.index(r"\midrule") + 1 + rule_before, r"\midrule")
+        body.insert(rule_before, r"\midrule")
+    title = rf"\caption{{{escaped(caption)}}}" + (rf"\label{{{_safe_key(str(key))}}}" if key else "")
+    start = rf"\begin{{tabular}}{{l{align * (len(rows[0]) - 1)}}}"
+    tabular = [start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
     note = rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {escaped(footnote)}}}"
-    title = rf"\caption{{{escaped(caption)}}}" + (rf"\label{{{key}}}" if key else "")
-    return "\n".join([r"\begin{table}", r"\centering\small", title, *lines, note, r"\end{table}"])
+    return "\n".join([r"\begin{table}", r"\centering\small", title, *tabular, note, r"\end{table}"])
+
+
+def _safe_key(key: str) -> str:
+    """A key cannot be escaped, since a reference must repeat it."""
+    safe = re.sub(r"[%#~{}\\\n\r]", "-", key)
+    if safe != key:
+        warn(f"LaTeX cannot take the label {key!r}, so the table has {safe!r}. Refer to it by that.")
+    return safe
 
 
 def _cell(text: str) -> str:

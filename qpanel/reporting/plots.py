@@ -1,15 +1,15 @@
 """The figures of one result, and of a few side by side. By default a set is drawn as all that is not excluded."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qpanel.records import Curve, Record, Row
 from qpanel.reporting import drawing
-from qpanel.reporting.estimates import Estimate, Point
+from qpanel.reporting.estimates import Estimate, Point, describe_outside
 from qpanel.reporting.projection import MUCH_UNDECIDED, LineProjection, PlaneProjection
 from qpanel.sets.projections import Interval
 
@@ -35,6 +35,17 @@ class Beside:
     def values(self, name: str) -> list[float]:
         return [end for _, _, point in self.points(name) for end in point]
 
+    def caption(self, shown: Mapping[str, list[Row]]) -> str:
+        """What a figure of some coefficients' sets must add: that much is undecided, or that an estimate is outside."""
+        outside = [
+            estimate.label
+            for estimate in self.estimates
+            for name, rows in shown.items()
+            if any(estimate.lies_outside(name, confidence, j) for _, _, j, confidence in rows)
+        ]
+        sets = [] if self.details else [(record, j) for rows in shown.values() for _, record, j, _ in rows]
+        return "\n".join(filter(None, [undecided_caption(sets), describe_outside(outside)]))
+
     @property
     def records(self) -> list[Record]:
         return [record for _, record in self.overlay] + ([self.confidence] if self.confidence else [])
@@ -59,7 +70,7 @@ def set_label(record: Record, j: int) -> str:
 
 
 def undecided_caption(shown: Iterable[tuple[Record, int]]) -> str:
-    share = max(undecided_share(record, j) for record, j in shown)
+    share = max((undecided_share(record, j) for record, j in shown), default=0.0)
     return f"Up to {share:.0%} of the width is undecided: the set may be narrower." if share > MUCH_UNDECIDED else ""
 
 
@@ -107,7 +118,7 @@ def plot_line(
     _zero_line(ax, record, j)
     ax.set(ylim=(-(len(rows) + len(points) + 1.8) * step, 1.05 * top), xlabel=drawing.literal(_axis_label(record, j)))
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= 1.05 * top and curve is not None])
-    caption = "" if beside.details else undecided_caption([(record, j)])
+    caption = beside.caption({name: [("", record, j, beside.confidence)]})
     return drawing.finish(ax, empty=not line.intervals, title=title(record), caption=caption)
 
 
@@ -127,6 +138,10 @@ def plot_plane(record: Record, i: int, j: int, beside: Beside, ax: "Axes | None"
             drawing.estimate(ax, across, up.value, estimate.label, number, up)
     PlaneProjection.of(record, i, j, window).plot(ax, details=beside.details)
     ax.set_title(drawing.literal(title(record)), **drawing.TITLE)
+    if outside := replace(beside, details=True).caption(
+        {space.names[k]: [("", record, k, beside.confidence)] for k in (i, j)}
+    ):
+        drawing.add_caption(ax, outside)
     return ax
 
 
@@ -137,11 +152,17 @@ def plot_rows(rows: list[Row], beside: Beside, ax: "Axes | None", xlabel: str, h
     ax = drawing.axes(ax, height=1.9 + 0.42 * (len(rows) + len(beside.points(name))))
     draw_rows(ax, rows, beside.points(name), beside.details)
     ax.set_xlabel(drawing.literal(xlabel))
-    caption = "" if beside.details else undecided_caption((record, j) for _, record, j, _ in rows)
+    caption = beside.caption({name: rows})
     return drawing.finish(ax, title=heading, caption=caption)
 
 
-def plot_panels(panels: dict[str, list[Row]], beside: Beside, ax: "Axes | None", heading: str) -> "Axes":
+def plot_panels(
+    panels: dict[str, list[Row]],
+    beside: Beside,
+    ax: "Axes | None",
+    heading: str,
+    labels: Mapping[str, str] | None = None,
+) -> "Axes":
     """An axis for each coefficient, one above another. They are inset in the Axes that is returned."""
     counts = [len(rows) + 0.6 * len(beside.points(name)) + 0.5 for name, rows in panels.items()]
     gap, height = 1.3, 0.26  # in rows, for the ticks under each axis; and inches a row
@@ -152,13 +173,13 @@ def plot_panels(panels: dict[str, list[Row]], beside: Beside, ax: "Axes | None",
         panel = host.inset_axes((0, top - count / total, 1, count / total))
         top -= (count + gap) / total
         draw_rows(panel, rows, beside.points(name), beside.details, label_points=False)
-        panel.set_ylabel(drawing.literal(name), rotation=0, ha="right", va="center", labelpad=8)
+        panel.set_ylabel(
+            drawing.literal(labels[name] if labels else name), rotation=0, ha="right", va="center", labelpad=8
+        )
         panel.spines[["top", "right", "left"]].set_visible(False)
         panel.tick_params(left=False, labelsize=8)
     host.set(xticks=[], yticks=[], frame_on=False)
-    shown = [(record, j) for rows in panels.values() for _, record, j, _ in rows]
-    caption = "" if beside.details or not shown else undecided_caption(shown)
-    return drawing.finish(host, title=heading, caption=caption, legend_gap=0.0)
+    return drawing.finish(host, title=heading, caption=beside.caption(panels), legend_gap=0.0)
 
 
 def draw_rows(

@@ -16,7 +16,7 @@ import pandas as pd
 
 from qpanel._version import __version__
 from qpanel.errors import InputError
-from qpanel.records import END_COLUMNS, LEAST_LABELLED, Conflict, Curve, Facts, Record, Saved
+from qpanel.records import END_COLUMNS, LEAST_LABELLED, Conflict, Curve, Facts, Record, Saved, Specification
 from qpanel.reporting.file_format import MIGRATIONS, check_body
 from qpanel.sets.bracket import Bracket
 from qpanel.sets.polyhedron import Polyhedron
@@ -171,4 +171,5 @@ def _record_from_json(data: dict[str, Any]) -> Record:
     bracket = Bracket(
         space, pieces("settled"), pieces("undecided"), pieces("proved"), data["tolerance"], data["overlaps"]
     )
-    return Record(Facts(**data["facts"]), bracket, ends, pd.DataFrame(data["cells"]))
+    facts = Facts(**{**data["facts"], "specification": Specification(**data["facts"]["specification"])})
+    return Record(facts, bracket, ends, pd.DataFrame(data["cells"]))

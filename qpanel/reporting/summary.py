@@ -1,24 +1,28 @@
 """What a summary says, from a record and that of its confidence set."""
 
 import math
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
-from qpanel.records import BAD_FIT, Conflict, Record, Row
+from qpanel.records import BAD_FIT, Conflict, Facts, Record, Row
 from qpanel.reporting.projection import LineProjection, format_intervals
 from qpanel.reporting.table import Summary, interval, number, scale_of
+from qpanel.tables.terms import short_name
 from qpanel.wording import count, listed
 
 
 def bounds_table(rows: list[Row]) -> pd.DataFrame:
     """One line of text a row."""
     bracketed = any(status == "undecided" for _, record, j, _ in rows for status in record.ends.iloc[j, 4:])
+    shown: dict[str, list[float]] = defaultdict(list)  # one coefficient keeps its digits along a series
+    for _, record, j, confidence in rows:
+        shown[record.ends.index[j]] += [end for one in (record, confidence) if one for end in one.ends.iloc[j, :2]]
     lines = []
     for _, record, j, confidence in rows:
         lower, upper, low, high, *statuses = record.ends.iloc[j]
-        ends = confidence.ends.iloc[j, :2].tolist() if confidence else []
-        scale = scale_of([lower, upper, *ends])
+        ends, scale = confidence.ends.iloc[j, :2].tolist() if confidence else [], scale_of(shown[record.ends.index[j]])
         line = {"lower": number(lower, scale), "upper": number(upper, scale)}
         if bracketed:
             line["attained"] = "none" if math.isnan(low) else interval(low, high, scale)
@@ -27,7 +31,7 @@ def bounds_table(rows: list[Row]) -> pd.DataFrame:
             text = interval(ends[0], ends[1], scale)
             line[f"{confidence.facts.level} interval"] = f"{text}*" if confidence.facts.is_cut_short else text
         lines.append(line)
-    return pd.DataFrame(lines, [label for label, _, _, _ in rows]).fillna("-")
+    return pd.DataFrame(lines, [short_name(label) for label, _, _, _ in rows]).fillna("-")
 
 
 def summarise(record: Record, confidence: Record | None, conflict: Conflict | None, time_effects: bool) -> Summary:
@@ -43,7 +47,8 @@ def summarise(record: Record, confidence: Record | None, conflict: Conflict | No
         if confidence.facts.is_cut_short:
             notes.append(f"* For the confidence set: {confidence.facts.unfinished}")
     of_interval, accuracy = (confidence or record).facts, facts.accuracy
-    notes += filter(None, [facts.influence, facts.unfinished, *facts.notes, *of_interval.interval_notes])
+    notes += filter(None, [facts.influence, facts.unfinished])
+    notes += [*facts.specification.notes, *facts.notes, *of_interval.interval_notes]
     technical = [f"Criterion: {facts.criterion}. Solver: {facts.solver}."]
     if folded := space.dimension - len(shown):
         technical.append(f"Not shown: {count(folded, 'time effect')}; use time_effects=True.")
@@ -73,8 +78,6 @@ def describe_assumption(record: Record) -> str:
     facts = record.facts
     if facts.max_correlation < 1:
         return f"sign correlation at most {facts.max_correlation:g}"
-    if facts.predetermined:
-        return "predetermined"
     return "one effect, with loadings" if record.bracket.space.blocks else "any dependence"
 
 
@@ -84,7 +87,7 @@ def _header(record: Record) -> list[tuple[str, str]]:
     if facts.max_correlation < 1:
         header.append(("Max. correlation", f"{facts.max_correlation:g}"))
     header += [("Status", facts.status), ("Observations", f"{facts.nobs:,}"), ("Units", f"{facts.n_units:,}")]
-    header.append(("Periods", f"{facts.n_periods:,}"))
+    header.append(("Periods" if facts.specification.has_time else "Largest group", f"{facts.n_periods:,}"))
     if facts.n_clusters is not None:
         header.insert(3, ("Clustered by", facts.cluster))
         header.append(("Clusters", f"{facts.n_clusters:,}"))
@@ -114,7 +117,7 @@ def _findings(record: Record, shown: list[int]) -> list[str]:
         return [f"{subject} out a slope on {name} {' or '.join(sides)}, {verdict}."]
     ends = record.ends.iloc[slopes]
     signed = [
-        f"{name} ({'positive' if row.lower > 0 else 'negative'})"
+        f"{short_name(name)} ({'positive' if row.lower > 0 else 'negative'})"
         for name, row in ends.iterrows()
         if row.lower > 0 or row.upper < 0
     ]
@@ -158,10 +161,12 @@ def _footnote(record: Record, confidence: Record | None, *, has_time_effects: bo
     facts = record.facts
     effects = "Unit effects are unrestricted" + (", and time effects are included." if has_time_effects else ".")
     levels = " and ".join(f"{level:g}" for level in facts.quantiles)
+    periods = f" in {count(facts.n_periods, 'period')}" if facts.specification.has_time else ""
     sentences = [
         f"Bounds on the slopes of the {levels} quantile of {facts.outcome} in the model of Khan and Tamer (2026), from "
-        f"{count(facts.n_units, 'unit')} in {count(facts.n_periods, 'period')}. {effects}",
+        f"{count(facts.n_units, 'unit')}{periods}. {effects}",
         *reader_notes([record]),
+        *model_notes(facts),
     ]
     if confidence:
         clustered = f", with {facts.n_clusters:,} clusters by {facts.cluster}" if facts.n_clusters else ""
@@ -186,16 +191,20 @@ def reader_notes(records: list[Record]) -> list[str]:
         else:
             what = "sharp" if facts.kind == "sharp" else "outer"
             notes.append(f"Bounds {'are' if facts.law == 'population' else 'estimate'} the {what} set.")
-        if facts.max_correlation < 1 and len(records) == 1:
-            notes.append(
-                f"The signs of a unit's errors are assumed to have a correlation of at most {facts.max_correlation:g}."
-            )
-        if facts.predetermined:
-            notes.append("Predetermined regressors may respond to earlier errors.")
-        if facts.slack:
-            notes.append(f"Up to {100 * facts.slack:.3g}% of the units may depart from the model.")
-        if facts.region:
-            notes.append(f"Coefficients are restricted to {facts.region}.")
         if facts.is_cut_short:
             notes.append("The computation was stopped early, so the bounds are valid but may be too wide.")
     return list(dict.fromkeys(notes))
+
+
+def model_notes(facts: Facts) -> list[str]:
+    """What a set assumes beyond the plain model, for a table that has no rows to say it."""
+    notes = facts.specification.all_notes
+    if facts.max_correlation < 1:
+        notes.append(
+            f"The signs of a unit's errors are assumed to have a correlation of at most {facts.max_correlation:g}."
+        )
+    if facts.slack:
+        notes.append(f"Up to {100 * facts.slack:.3g}% of the units may depart from the model.")
+    if facts.region:
+        notes.append(f"Coefficients are restricted to {facts.region}.")
+    return notes

@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+import unicodedata
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -33,23 +34,22 @@ class Summary:
         -------
         str
         """
-        labelled = zip(self.table.index, self.table.to_numpy(), strict=True)
-        rows = [["", *self.table.columns], *([str(label), *row] for label, row in labelled)]
-        widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
-        needed = max((len(key) + len(value) + 2 for key, value in self.header), default=0)
+        rows = self._rows()
+        widths = [max(_width(row[i]) for row in rows) for i in range(len(rows[0]))]
+        needed = max((len(key) + _width(value) + 2 for key, value in self.header), default=0)
         width = max(_WIDTH, sum(widths) + 2 * len(widths) - 2, 2 * min(needed, _LONGEST_HALF) + 4)
         gap = min((width - sum(widths)) // (len(widths) - 1), _WIDEST_GAP)
         widths[0] = width - sum(widths[1:]) - gap * (len(widths) - 1)
         body = []
         for label, *cells in rows:
-            padded = (cell.rjust(size + gap) for cell, size in zip(cells, widths[1:], strict=True))
-            body.append(label.ljust(widths[0]) + "".join(padded))
+            padded = (" " * (size + gap - _width(cell)) + cell for cell, size in zip(cells, widths[1:], strict=True))
+            body.append(label + " " * (widths[0] - _width(label)) + "".join(padded))
         if self.rule_before is not None:
             body.insert(1 + self.rule_before, "-" * width)
         lines = [*filter(None, [self.title.center(width).rstrip()]), "=" * width]
         for pair in self._halves():
             lines.append(
-                "    ".join(f"{key}: ".ljust((width - 4) // 2 - len(value)) + value for key, value in pair if key)
+                "    ".join(f"{key}: ".ljust((width - 4) // 2 - _width(value)) + value for key, value in pair if key)
             )
         if self.header:
             lines.append("=" * width)
@@ -81,8 +81,10 @@ class Summary:
         if technical:
             below += f'<p style="max-width: 48em"><small>{html.escape(technical)}</small></p>'
         above = f"<p><strong>{html.escape(self.title)}</strong></p><table>{head}</table>" if self.title else ""
-        with pd.option_context("display.max_colwidth", None):
-            body = self.table.rename_axis(index=None).to_html(border=0, escape=True)
+        heads, *rows = ([html.escape(cell) for cell in row] for row in self._rows())
+        lines = "".join(f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in rows)
+        first_line = f"<tr><th>{'</th><th>'.join(heads)}</th></tr>"
+        body = f'<table class="dataframe"><thead>{first_line}</thead><tbody>{lines}</tbody></table>'
         # The classes stop Jupyter from typesetting a name with dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{above}{body}{below}</div>'
 
@@ -103,7 +105,13 @@ class Summary:
         footnote, align = self.footnote, "r" if self.rule_before is None else "c"
         if footnote is None:
             footnote = " ".join([*(f"{name}: {value}." for name, value in self.header), *self._parts()[0]])
-        return latex.table(self.table, caption, footnote, align, self.rule_before, key)
+        return latex.table(self._rows(), caption, footnote, align, self.rule_before, key)
+
+    def _rows(self) -> list[list[str]]:
+        """The column heads and then the rows, each with its label first, and each cell on one line."""
+        labelled = zip(self.table.index, self.table.to_numpy(), strict=True)
+        rows = [["", *self.table.columns], *([label, *row] for label, row in labelled)]
+        return [[" ".join(str(cell).split()) for cell in row] for row in rows]
 
     def _parts(self) -> tuple[list[str], str]:
         first_technical = len(self.notes) - self.n_technical
@@ -118,6 +126,11 @@ class Summary:
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def _width(text: str) -> int:
+    """The columns that text takes on a terminal: two for an East Asian character, and none for an accent."""
+    return sum(0 if unicodedata.combining(one) else 1 + (unicodedata.east_asian_width(one) in "WF") for one in text)
 
 
 def scale_of(values: list[float]) -> float:

@@ -1,44 +1,39 @@
 """`qpanel.compare`: several fits and point estimates in one table and one figure."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from qpanel import arguments
-from qpanel.errors import InputError, brief, suggest
+from qpanel.errors import InputError, brief, suggest, warn
 from qpanel.inference.procedures import check_alpha
 from qpanel.records import Record, Row
-from qpanel.reporting import plots
+from qpanel.reporting import level_plots, plots
+from qpanel.reporting.comparison_table import NUMBERS, Column, ComparisonTable, EstimateColumn, SetColumn, numbers_in
 from qpanel.reporting.estimates import Estimate
-from qpanel.reporting.summary import badly_fitting, describe_assumption, reader_notes
-from qpanel.reporting.table import Summary, interval, number, scale_of
+from qpanel.results.labelled import Labelled
+from qpanel.results.other_estimates import estimate_of, paired, separate_fits
+from qpanel.results.points import PointResult
 from qpanel.results.result import SetResult, follow_ups_of
-from qpanel.results.series import ResultSeries
+from qpanel.tables.terms import Level, Terms, short_name
+from qpanel.wording import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TIDY_COLUMNS = ["fit", "coefficient", "lower", "upper", "estimate", "conf_lower", "conf_upper"]
 
-
-@dataclass(frozen=True, eq=False)
-class SetColumn:
+class _Row(NamedTuple):
     label: str
-    record: Record
-    confidence: Record | None
+    terms: Terms  # of the fit whose name it has
 
 
 class Comparison:
     """What `qpanel.compare` returns. It prints as text and shows as HTML in Jupyter."""
 
-    def __init__(self, columns: list[SetColumn | Estimate], names: dict[str, str], alpha: float) -> None:
-        """`names` maps each coefficient to the label of its row in the table."""
-        self._columns, self._names, self._level = columns, names, f"{100 * (1 - alpha):g}%"
-        self._sets = [column for column in columns if isinstance(column, SetColumn)]
-        self._estimates = [column for column in columns if isinstance(column, Estimate)]
+    def __init__(self, table: ComparisonTable, factor: tuple[str, list[Level]] | None) -> None:
+        """`factor` holds the label and the levels of a factor that makes up all of the rows."""
+        self._table, self._factor = table, factor
 
     def tidy(self) -> pd.DataFrame:
         """The numbers, with one row for each fit and coefficient.
@@ -48,8 +43,13 @@ class Comparison:
         pandas.DataFrame
             A set has `lower` and `upper`, a point has `estimate`, and either may have `conf_lower` and `conf_upper`.
         """
-        rows = [row for column in self._columns for name in self._names if (row := _numbers(column, name))]
-        return pd.DataFrame(rows, columns=_TIDY_COLUMNS)
+        rows = [
+            {"fit": column.label, "coefficient": name, **numbers}
+            for column in self._table.columns
+            for name in self._table.labels
+            if (numbers := numbers_in(column, name))
+        ]
+        return pd.DataFrame(rows, columns=["fit", "coefficient", *NUMBERS])
 
     def as_text(self) -> str:
         """The table as plain text.
@@ -58,7 +58,7 @@ class Comparison:
         -------
         str
         """
-        return self._summary().as_text()
+        return self._table.summary().as_text()
 
     def as_html(self) -> str:
         """The table as Jupyter shows it.
@@ -67,7 +67,7 @@ class Comparison:
         -------
         str
         """
-        return self._summary().as_html()
+        return self._table.summary().as_html()
 
     def as_latex(self, caption: str = "Bounds on quantile slopes", label: str | None = None) -> str:
         """A table for a paper. It needs the `booktabs` package.
@@ -83,10 +83,12 @@ class Comparison:
         -------
         str
         """
-        return self._summary().as_float(str(caption), label)
+        return self._table.summary().as_float(str(caption), label)
 
     def plot(self, *, ax: "Axes | None" = None, details: bool = False) -> "Axes":
         """Draw an axis for each coefficient, with a bar for each set and a point for each estimate.
+
+        The levels of one factor share an axis.
 
         Parameters
         ----------
@@ -99,103 +101,23 @@ class Comparison:
         -------
         matplotlib.axes.Axes
         """
-        panels: dict[str, list[Row]] = {name: [] for name in self._names}
-        for column in self._sets:
-            for j, name in enumerate(column.record.bracket.space.names):
-                if name in panels:
-                    panels[name].append((column.label, column.record, j, column.confidence))
-        beside = plots.Beside(estimates=self._estimates, details=arguments.flag(details, "details"))
-        outcomes = dict.fromkeys(column.record.facts.outcome for column in self._sets)
-        return plots.plot_panels(panels, beside, ax, ", ".join(outcomes))
-
-    def _summary(self) -> Summary:
-        footnote, rule = self._footnote(), 2 * len(self._names)
-        return Summary("", [], self._table(), [footnote], n_technical=1, footnote=footnote, rule_before=rule)
-
-    def _table(self) -> pd.DataFrame:
-        labels: list[str] = []
-        rows: list[tuple[str, ...]] = []
-        for name, label in self._names.items():
-            found = [_numbers(column, name) for column in self._columns]
-            scale = scale_of([row[key] for row in found if row for key in _TIDY_COLUMNS[2:] if key in row])
-            cells = [_cells(column, row, scale) for column, row in zip(self._columns, found, strict=True)]
-            labels, rows = [*labels, label, ""], [*rows, *zip(*cells, strict=True)]
-        described = pd.DataFrame([_described(column) for column in self._columns]).dropna(axis=1, how="all")
-        if "Outcome" in described and described["Outcome"].nunique() == 1:
-            described = described.drop(columns="Outcome")
-        rows += [tuple(row) for row in described.fillna("").T.to_numpy()]
-        return pd.DataFrame(rows, [*labels, *described.columns], [column.label for column in self._columns])
-
-    def _footnote(self) -> str:
-        records, sentences = [column.record for column in self._sets], []
-        if records:
-            outcomes = " or ".join(dict.fromkeys(record.facts.outcome for record in records))
-            sentences.append(
-                f"Brackets hold bounds on the slopes of a quantile of {outcomes}, with unrestricted unit effects as in "
-                "Khan and Tamer (2026)."
-            )
-        sentences += reader_notes(records)
-        if self.tidy()["conf_lower"].notna().any():
-            sentences.append(f"Parentheses hold {self._level} confidence intervals.")
-        if any(column.confidence for column in self._sets):
-            sentences.append("Those for bounds cover each point of the identified set, jointly within a column.")
-        sentences += badly_fitting([(column.label, column.confidence or column.record) for column in self._sets])
-        if self._sets and any(estimate.points for estimate in self._estimates):
-            sentences.append("Point estimates keep their own intervals and clustering.")
-        if any(record.facts.max_correlation < 1 for record in records):
-            sentences.append("The sign correlation is that of a unit's errors in two periods.")
-        if any(
-            shown.facts.is_cut_short for column in self._sets for shown in (column.record, column.confidence) if shown
-        ):
-            sentences.append("* Computed conservatively.")
-        return " ".join(sentences)
+        table, sets = self._table, self._table.sets
+        beside = plots.Beside(estimates=table.estimates, details=arguments.flag(details, "details"))
+        heading = ", ".join(dict.fromkeys(column.record.facts.outcome for column in sets))
+        if self._factor:
+            fits = [level_plots.Sets(one.label, one.record, one.confidence, one.columns) for one in sets]
+            return level_plots.plot_levels(*self._factor, fits, beside, ax, heading)
+        panels: dict[str, list[Row]] = {
+            name: [(one.label, one.record, one.columns[name], one.confidence) for one in sets if name in one.columns]
+            for name in table.labels
+        }
+        return plots.plot_panels(panels, beside, ax, heading, table.labels)
 
     def _repr_html_(self) -> str:
         return self.as_html()
 
     def __repr__(self) -> str:
         return self.as_text()
-
-
-def _numbers(column: SetColumn | Estimate, name: str) -> dict[str, Any]:
-    """Empty if the column lacks the coefficient."""
-    keys = {"fit": column.label, "coefficient": name}
-    if isinstance(column, Estimate):
-        point = column.get(name)
-        return {**keys, "estimate": point.value, "conf_lower": point.lower, "conf_upper": point.upper} if point else {}
-    if name not in column.record.ends.index:
-        return {}
-    found = {**keys, **column.record.ends.loc[name, ["lower", "upper"]]}
-    if column.confidence:
-        found["conf_lower"], found["conf_upper"] = column.confidence.ends.loc[name, ["lower", "upper"]]
-    return found
-
-
-def _cells(column: SetColumn | Estimate, row: dict[str, Any], scale: float) -> tuple[str, str]:
-    if not row:
-        return "", ""
-    below = interval(row["conf_lower"], row["conf_upper"], scale, "()") if "conf_lower" in row else ""
-    if isinstance(column, Estimate):
-        return number(row["estimate"], scale), "" if math.isnan(row["conf_lower"]) else below
-    above = interval(row["lower"], row["upper"], scale)
-    if column.record.facts.is_cut_short:
-        above += "*"
-    return above, f"{below}*" if column.confidence and column.confidence.facts.is_cut_short else below
-
-
-def _described(column: SetColumn | Estimate) -> dict[str, str | None]:
-    found: dict[str, str | None] = dict.fromkeys(["Outcome", "Quantile", "Assumption"])
-    if isinstance(column, Estimate):
-        counts = [column.n_units, column.n_periods, None, column.nobs]
-        found["Quantile"] = None if column.quantile is None else f"{column.quantile:g}"
-    else:
-        facts = column.record.facts
-        n_clusters = None if facts.law == "population" else facts.n_clusters or facts.n_units
-        counts = [facts.n_units, facts.n_periods, n_clusters, facts.nobs]
-        found["Outcome"], found["Assumption"] = facts.outcome, describe_assumption(column.record)
-        found["Quantile"] = ", ".join(f"{level:g}" for level in facts.quantiles)
-    labels = ["Units", "Periods", "Clusters", "Observations"]
-    return found | {label: None if size is None else f"{size:,}" for label, size in zip(labels, counts, strict=True)}
 
 
 def compare(
@@ -210,10 +132,11 @@ def compare(
     Parameters
     ----------
     results
-        A list, a dict by label, or a series of fits. Each entry is a `SetResult`, a series of them, a pandas Series of
-        coefficients, or a fitted result from statsmodels, linearmodels or pyfixest.
+        A list, a dict by label, or a series of fits. Each entry is a result of `fit` or `estimate`, a series of them, a
+        pandas Series of coefficients, or a fitted result from statsmodels, linearmodels or pyfixest.
     names
-        The coefficients to show, or a dict from them to their labels. By default, the regressors of the sets.
+        The coefficients or factors to show, or a dict from them to their labels. By default, the regressors of the
+        sets. Coefficients are paired by their variables, levels and base, however they are spelled.
     conf_int, alpha
         Whether to show a sample's intervals, and one less the level of all intervals.
 
@@ -232,49 +155,96 @@ def compare(
     """
     check_alpha(alpha)
     arguments.flag(conf_int, "conf_int")
-    columns: list[SetColumn | Estimate] = []
-    for label, entry in _entries(results):
+    fits: list[tuple[str, int, Record | Estimate, Record | None]] = []
+    for label, series, entry in _entries(results):
         if isinstance(entry, SetResult):
             behind = follow_ups_of(entry)
-            columns.append(SetColumn(label, behind.record, behind.beside(conf_int, alpha, as_one_step=True)))
+            fits.append((label, series, behind.record, behind.beside(conf_int, alpha, as_one_step=True)))
         else:
-            columns.append(Estimate.of(label, entry, alpha))
-    if not columns:
+            fits.append((label, series, estimate_of(label, entry, alpha, conf_int=conf_int), None))
+    if not fits:
         raise InputError("results is empty. List at least one.")
-    shown = _names(columns, list(names) if isinstance(names, Mapping) else names)
-    for column in columns:
-        if isinstance(column, Estimate) and column.number is not None and len(shown) != 1:
-            raise InputError(f"{column.label!r} is one number. Give a Series by coefficient, or name one in names=.")
-    labels = map(str, names.values()) if isinstance(names, Mapping) else shown
-    return Comparison(columns, dict(zip(shown, labels, strict=False)), alpha)
+    # A row takes the name that a set gives it.
+    sources = sorted((fit for _, _, fit, _ in fits), key=lambda fit: isinstance(fit, Estimate))
+    rows, factor = (_default_rows(sources), None) if names is None else _named_rows(sources, names)
+    columns = [_column(*fit, rows) for fit in fits]
+    labels = {name: row.label for name, row in rows.items()}
+    return Comparison(ComparisonTable(columns, labels, percent(1 - alpha)), factor)
 
 
-def _entries(results: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(results, ResultSeries):
-        yield from ((results.label_of(key), result) for key, result in results.items())
+def _entries(results: Any) -> Iterator[tuple[str, int, Any]]:
+    """Each column's label, a number that the columns of one series share, and its fit."""
+    if isinstance(results, Labelled):
+        yield from ((results.label_of(key), 0, result) for key, result in results.items())
         return
-    if isinstance(results, SetResult):
+    if isinstance(results, SetResult | PointResult):
         results = [results]
     if isinstance(results, list | tuple):
         results = {f"({number})": entry for number, entry in enumerate(results, start=1)}
     if not isinstance(results, Mapping):
         raise InputError(f"results must be a list of results, or a dict of them by label, not {brief(results)}.")
-    for label, entry in results.items():
-        if isinstance(entry, ResultSeries):
-            yield from ((f"{label}, {part}", result) for part, result in _entries(entry))
+    for series, (label, entry) in enumerate(results.items()):
+        if isinstance(entry, Labelled):
+            yield from ((f"{label}, {part}", series, result) for part, _, result in _entries(entry))
         else:
-            yield str(label), entry
+            yield from ((part, series, fit) for part, fit in separate_fits(str(label), entry))
 
 
-def _names(columns: list[SetColumn | Estimate], names: str | Sequence[str] | None) -> list[str]:
-    spaces = [column.record.bracket.space for column in columns if isinstance(column, SetColumn)]
-    estimated = [name for column in columns if isinstance(column, Estimate) for name in column.names]
-    if names is None:
-        return list(dict.fromkeys([space.names[j] for space in spaces for j in space.main] or estimated))
-    known, found = [name for space in spaces for name in space.names] + estimated, []
-    for name in arguments.as_list(names, "names"):
-        matches = [other for other in known if "".join(other.split()) == "".join(str(name).split())]
-        if not matches:
-            raise InputError(f"No column has a coefficient {name!r}. {suggest(name, known)}")
-        found.append(matches[0])
-    return list(dict.fromkeys(found))
+def _default_rows(sources: list[Record | Estimate]) -> dict[str, _Row]:
+    """The regressors of the package's own fits; failing those, all coefficients."""
+    rows: dict[str, _Row] = {}
+    for fit in [fit for fit in sources if isinstance(fit, Record) or fit.specification] or sources:
+        terms = fit.terms
+        names = (
+            [terms.names[j] for j in fit.bracket.space.main]
+            if isinstance(fit, Record)
+            else fit.regressors or terms.names
+        )
+        for name in names:
+            _add_row(rows, name, _Row(short_name(name), terms))
+    return rows
+
+
+def _named_rows(sources: list[Record | Estimate], names: Any) -> tuple[dict[str, _Row], tuple[str, list[Level]] | None]:
+    """Also the label and the levels of a factor, if it is the only name."""
+    labels = names if isinstance(names, Mapping) else {}
+    asked, all_terms = arguments.as_list(names, "names"), [fit.terms for fit in sources]
+    rows: dict[str, _Row] = {}
+    factor = None
+    for key in asked:
+        name, label = str(key), str(labels[key]) if labels else None
+        terms = next((terms for terms in all_terms if terms.spelled(name) or terms.levels_of(name)), None)
+        if terms is None:
+            known = [known for terms in all_terms for known in terms.names]
+            raise InputError(f"No column has a coefficient {key!r}. {suggest(name, known)}")
+        if spelled := terms.spelled(name):
+            _add_row(rows, spelled, _Row(spelled if label is None else label, terms))
+            continue
+        factor = (label or name, terms.levels_of(name))
+        for level in factor[1]:
+            if level.name:
+                _add_row(rows, level.name, _Row(f"{factor[0]} = {level.label}", terms))
+    return rows, factor if len(asked) == 1 else None
+
+
+def _add_row(rows: dict[str, _Row], name: str, row: _Row) -> None:
+    """Unless an earlier row holds that coefficient, in whatever spelling."""
+    if not any(row.terms.same_as(known, earlier.terms) == name for known, earlier in rows.items()):
+        rows.setdefault(name, row)
+
+
+def _column(
+    label: str, series: int, fit: Record | Estimate, confidence: Record | None, rows: dict[str, _Row]
+) -> Column:
+    if isinstance(fit, Estimate) and fit.number is not None:
+        if len(rows) != 1:
+            raise InputError(f"{label!r} is one number. Give a Series by coefficient, or name one in names=.")
+        return EstimateColumn(label, series, [], fit)
+    terms = fit.terms
+    own_names, unpaired = paired(label, terms, {name: row.terms for name, row in rows.items()})
+    if not own_names and not unpaired:
+        warn(f"{label!r} has none of the table's coefficients, so its column is blank. {suggest('', terms.names)}")
+    if isinstance(fit, Estimate):
+        return EstimateColumn(label, series, unpaired, fit.renamed(own_names))
+    columns = {name: terms.names.index(own) for name, own in own_names.items()}
+    return SetColumn(label, series, unpaired, fit, confidence, columns)

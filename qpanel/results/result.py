@@ -12,16 +12,16 @@ from qpanel import arguments
 from qpanel._typing import Floats
 from qpanel.errors import InputError, brief
 from qpanel.fitting import stages
-from qpanel.fitting.follow_ups import DEFAULT_ALPHA, FollowUps
+from qpanel.fitting.follow_ups import FollowUps
 from qpanel.fitting.profiles import Profiler
 from qpanel.inference.procedures import SpecificationTest
 from qpanel.loadings.comparison import LoadingComparison
-from qpanel.records import END_COLUMNS, Record, Row
-from qpanel.reporting import drawing, plots, saving
-from qpanel.reporting.estimates import read_estimates
+from qpanel.records import END_COLUMNS, Record
+from qpanel.reporting import saving
 from qpanel.reporting.projection import LineProjection, PlaneProjection, format_intervals
 from qpanel.reporting.summary import summarise
 from qpanel.reporting.table import Summary
+from qpanel.results import figures
 from qpanel.sets import measures
 from qpanel.sets.space import Coefficients, in_units
 from qpanel.tables.source import Groups
@@ -358,7 +358,8 @@ class SetResult:
         Parameters
         ----------
         *names
-            The coefficients. By default, those of the regressors.
+            The coefficients; by default those of the regressors. A factor's name draws its levels along one axis, as
+            for an event study.
         ax
             The Axes to draw into.
         overlay
@@ -366,7 +367,7 @@ class SetResult:
         conf_int, alpha
             Whether to draw a sample's confidence set, and one less its level.
         estimates
-            Point estimates by label: numbers, Series, or results from statsmodels, linearmodels or pyfixest.
+            Point estimates by label: numbers, Series, or results of `estimate`, statsmodels, linearmodels or pyfixest.
         details
             Whether to part what is proved from what the search left undecided.
 
@@ -375,22 +376,12 @@ class SetResult:
         matplotlib.axes.Axes
             With three or more coefficients, theirs are its `child_axes`.
         """
-        columns = self._columns(names, most=math.inf)
-        others = _labelled(overlay)
-        is_plain = not self._space.blocks and len(self._space.main) > 2 and not others
-        columns = columns or (self._space.main if is_plain else self._space.featured)
-        shown = [self._space.names[j] for j in columns]
-        for label, other in others:
-            for name in (name for name in shown if name not in other.bracket.space.names):
-                raise InputError(f"The overlay {label!r} has no coefficient {name!r}. Draw one that both have.")
+        columns, others = self._columns(names, most=math.inf), _labelled(overlay)
+        options = figures.Options(
+            others, arguments.flag(conf_int, "conf_int"), alpha, estimates, arguments.flag(details, "details")
+        )
         with self._follow_ups.running():
-            beside = plots.Beside(
-                overlay=others,
-                estimates=read_estimates(estimates, shown, alpha),
-                details=arguments.flag(details, "details"),
-                confidence=self._follow_ups.beside(conf_int, alpha),
-            )
-            return self._draw(columns, beside, ax, is_default=bool(conf_int) and alpha == DEFAULT_ALPHA)
+            return figures.plot_result(self._follow_ups, names, columns, options, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set, its default confidence set and its profiles to a JSON file that `qpanel.load` reads.
@@ -417,24 +408,6 @@ class SetResult:
                 f"Name one coefficient or two different ones, not {[self._space.names[j] for j in columns]}."
             )
         return columns
-
-    def _draw(self, columns: list[int], beside: plots.Beside, ax: "Axes | None", *, is_default: bool) -> "Axes":
-        record, names = self._record, self._space.names
-        if len(columns) > 2:
-            panels: dict[str, list[Row]] = {names[j]: [("", record, j, beside.confidence)] for j in columns}
-            for label, other in beside.overlay:
-                for name, rows in panels.items():
-                    rows.append((label, other, other.bracket.space.resolve_one(name), None))
-            return plots.plot_panels(panels, beside, ax, plots.title(record))
-        if len(columns) == 2:
-            return plots.plot_plane(record, columns[0], columns[1], beside, ax)
-        (j,), others = columns, [other for _, other in beside.overlay]
-        low, high = self._follow_ups.window(j, beside.confidence, others)
-        marks = [value for value in beside.values(names[j]) if not math.isnan(value)]
-        if marks and not low < min(marks) <= max(marks) < high:
-            (low, high), is_default = drawing.window([low, high, *marks], margin=0.05), False
-        curve = self._follow_ups.curve(j, (low, high), is_default=is_default and not others)
-        return plots.plot_line(record, j, (low, high), curve, beside, ax)
 
 
 def _labelled(overlay: Any) -> list[tuple[str, Record]]:

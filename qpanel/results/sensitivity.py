@@ -12,10 +12,10 @@ from qpanel.errors import InputError
 from qpanel.fitting.follow_ups import DependenceCurve
 from qpanel.records import Record
 from qpanel.reporting import bands
-from qpanel.reporting.estimates import read_estimates
 from qpanel.reporting.projection import LineProjection
 from qpanel.reporting.summary import bounds_table
 from qpanel.reporting.table import Summary
+from qpanel.results.other_estimates import read_estimates
 from qpanel.results.result import SetResult
 from qpanel.results.series import ResultSeries
 
@@ -148,7 +148,7 @@ class Sensitivity(ResultSeries):
         conf_int, alpha
             Whether to draw a sample's intervals, and one less their level.
         estimates
-            Point estimates by label: numbers, Series, or results from statsmodels, linearmodels or pyfixest.
+            Point estimates by label: numbers, Series, or results of `estimate`, statsmodels, linearmodels or pyfixest.
         details
             Whether to mark what a search left undecided.
         value
@@ -160,8 +160,8 @@ class Sensitivity(ResultSeries):
         """
         if name is not None and self._curve.space.resolve_one(name) != self._column:
             raise InputError(f"This curve is for {self._name!r}. For {name!r}, call model.sensitivity({name!r}).")
-        points = read_estimates(estimates, [self._name], alpha)
         rows, breakdown = self._rows(self._name, conf_int, alpha), self.breakdown(value, alpha=alpha)
+        points = read_estimates(estimates, rows[0][1].terms, [self._name], alpha, rows[0][1].facts.quantiles)
         marks = {"set": breakdown.set, "interval": breakdown.interval if rows[0][3] else None}
         # The breakdown points join the grid, so that the bands cross the line where the marks are.
         bounds = sorted({*self._correlations, *(bound for bound in marks.values() if bound is not None)})

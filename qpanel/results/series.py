@@ -1,61 +1,27 @@
 """Results of one model across quantiles, resolutions or numbers of periods."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from qpanel import arguments
-from qpanel.errors import InputError
 from qpanel.records import Record, Row
 from qpanel.reporting import bands, plots
-from qpanel.reporting.estimates import read_estimates
-from qpanel.reporting.summary import badly_fitting, bounds_table
+from qpanel.reporting.summary import badly_fitting, bounds_table, model_notes
 from qpanel.reporting.table import Summary
+from qpanel.results.labelled import Labelled
+from qpanel.results.other_estimates import read_estimates
 from qpanel.results.result import SetResult, follow_ups_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class _UnknownLabel(InputError, KeyError):
-    __str__ = InputError.__str__
-
-
-class ResultSeries(Mapping[Hashable, SetResult]):
+class ResultSeries(Labelled[SetResult]):
     """A mapping from labels to results, with one table and one figure for all of them."""
-
-    def __init__(self, results: dict[Hashable, SetResult], by: str) -> None:
-        self._results, self._by = results, by
-
-    def __getitem__(self, label: Hashable) -> SetResult:
-        for known, result in self._results.items():
-            is_near = isinstance(known, float) and isinstance(label, float) and abs(known - label) < 1e-9
-            if is_near or (isinstance(label, Hashable) and known == label):
-                return result
-        raise _UnknownLabel(f"There is no result for {self._by}={label!r}. Choose from {list(self._results)}.")
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def label_of(self, key: Hashable) -> str:
-        """How tables and figures name one result.
-
-        Parameters
-        ----------
-        key
-            The result's key.
-
-        Returns
-        -------
-        str
-        """
-        prefix = {"q": "q = ", "periods": "T = ", "max_correlation": "correlation at most "}.get(self._by, "")
-        return f"{prefix}{key:g}" if prefix and isinstance(key, float) else f"{prefix}{key}"
 
     def tidy(self, *, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each result and coefficient.
@@ -69,8 +35,7 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         -------
         pandas.DataFrame
         """
-        frames = {label: result.tidy(conf_int=conf_int, alpha=alpha) for label, result in self._results.items()}
-        return pd.concat(frames, names=[self._by]).reset_index(level=0).reset_index(drop=True)
+        return self._stacked([result.tidy(conf_int=conf_int, alpha=alpha) for result in self.values()])
 
     def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05) -> Summary:
         """One line for each coefficient and result.
@@ -132,15 +97,18 @@ class ResultSeries(Mapping[Hashable, SetResult]):
         first = follow_ups_of(next(iter(self.values()))).record
         space = first.bracket.space
         name = space.names[space.featured[0] if name is None else space.resolve_one(name)]
-        points, details = read_estimates(estimates, [name], alpha), arguments.flag(details, "details")
-        rows = self._rows(name, conf_int, alpha)
+        rows, details = self._rows(name, conf_int, alpha), arguments.flag(details, "details")
+        quantiles = list({record.facts.quantiles[-1] for _, record, _, _ in rows})
+        points = read_estimates(estimates, first.terms, [name], alpha, quantiles)
         if self._by == "q" and len(rows) > 1:
             return bands.plot_quantiles(rows, points, details, ax)
         beside = plots.Beside(estimates=points, details=details)
         return plots.plot_rows(rows, beside, ax, f"Coefficient on {name}", plots.title(first))
 
     def _notes_on(self, rows: list[Row]) -> list[str]:
-        notes = []
+        notes = model_notes(
+            replace(rows[0][1].facts, max_correlation=1.0) if self._by == "max_correlation" else rows[0][1].facts
+        )
         if rows[0][1].facts.law != "population":
             notes.append("Lower and upper describe this sample, and are not a confidence interval.")
         notes += badly_fitting([(f"[{label}]", interval) for label, _, _, interval in rows])

@@ -12,6 +12,7 @@ import pandas as pd
 from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError, brief, suggest
 from qpanel.sets.objective import NO_DIVISOR, Objective
+from qpanel.tables.terms import Terms
 
 Coefficients: TypeAlias = float | Sequence[float] | Floats | Mapping[str, float] | pd.Series
 
@@ -122,7 +123,7 @@ class Space:
         return np.linalg.solve(self.basis, scaled - self.offsets)
 
     def resolve(self, name: str) -> list[int]:
-        """The coefficients that `name` stands for: one, or a block of the loading model."""
+        """The coefficients that `name` stands for: one, a factor's dummies, or a block of the loading model."""
         if not isinstance(name, str):
             raise InputError(f"Name each coefficient by itself, as in project('b1', 'b2'), not as {brief(name)}.")
         if name in self.names:
@@ -132,9 +133,9 @@ class Space:
         position = re.fullmatch(r"b([1-9]\d*)", str(name))
         if position and not self.blocks and int(position[1]) <= self.dimension:
             return [int(position[1]) - 1]
-        dummies = [j for j, known in enumerate(self.names) if re.match(rf"(C\()?{re.escape(str(name))}\)?\[", known)]
-        if len(dummies) == 1:
-            return dummies
+        terms = Terms(self.names)
+        if found := [terms.spelled(name)] if terms.spelled(name) else [level.name for level in terms.levels_of(name)]:
+            return [self.names.index(one) for one in found if one]
         raise InputError(f"There is no coefficient {name!r}. {suggest(name, [*self.names, *self.blocks])}")
 
     def resolve_one(self, name: str) -> int:

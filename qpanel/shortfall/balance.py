@@ -25,6 +25,7 @@ class Contrast(NamedTuple):
     h: Floats
     leverage: Floats
     is_balanced: bool = True  # some of the units may lack a rare period or level
+    isolates: int = -1  # the only coefficient that it moves, if it is that one's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,9 @@ class Balancer:
 
     @cached_property
     def moves(self) -> Moves:
-        # The large moves are those of the clusters that could fill half of a contrast.
-        return Moves.of(self.plain, self.cluster, n_largest=round(0.5 / self.largest_share))
+        return Moves.of(
+            self.plain, self.columns.regressors.shape[1], self.cluster[self.columns.unit], self.largest_share
+        )
 
     def by_least_squares(self, targets: Floats) -> list[Contrast]:
         """Their weights are spread over all rows, so one leverage serves them all."""
@@ -60,7 +62,7 @@ class Balancer:
         All regressors count towards the leverage, balanced or not. Sampling weights may depend on outcomes, so they
         multiply the weights and play no other part in a unit's own.
         """
-        columns = replace(self.columns, regressors=np.ascontiguousarray(self.columns.regressors[:, balanced]))
+        columns = replace(self.columns, regressors=self.columns.regressors.T[balanced].T)
         sampling, in_table, cluster_of_row = self.plain.weights, self.moves.in_table, self.cluster[columns.unit]
         cluster_weights = np.bincount(self.cluster, self.weights) / np.bincount(self.cluster)
         # With few movers, a lower share could be met only by loading clusters that say nothing.
@@ -84,4 +86,9 @@ class Balancer:
         h = even.weights * even.without_effects(h / even.weights)
         h = h + even.contrast(target - even.columns.products(h))
         is_balanced = np.abs(even.columns.products(h) - target).max() <= ROUNDING * np.abs(target).max()
-        return Contrast(self.rows, h, leverage, bool(is_balanced))
+        return Contrast(self.rows, h, leverage, bool(is_balanced) and self.balances_effects(h))
+
+    def balances_effects(self, h: Floats) -> bool:
+        """Whether no absorbed effect moves the contrast by more than rounding."""
+        effects = self.columns.effects
+        return effects is None or bool(effects.imbalance(h) <= ROUNDING * np.abs(h).sum())

@@ -77,11 +77,15 @@ class ShortfallInequalities:
     predicted: Floats  # (rows,) `c`
     prediction: Prediction | None  # a sample's
     placement: Placement | None = None  # where the search's coordinates are not the slopes themselves
-    clips: bool = True
     is_spare: bool = False  # it only keeps traits from widening the estimate, and a confidence set does without it
     pairs: PairBounds | None = None  # needed where `max_correlation` is below one
     max_correlation: float = 1.0
     _solved: dict[float, Solved] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def clips(self) -> bool:
+        """Clipping needs the range of a unit's whole index in each period, which absorbed effects and feedback hide."""
+        return not self.design.panel.effects and not self.design.panel.predetermined
 
     @cached_property
     def normals(self) -> Floats:
@@ -197,7 +201,7 @@ class ShortfallInequalities:
     def _caps(self, rows: Polyhedron) -> Floats:
         """For each unit, a bound on the range over its periods of `x'b - c`, for every `b` that passes `rows`."""
         design, panel = self.design, self.design.panel
-        low, high = self._box(rows)
+        low, high = self.box(rows)
         bounded = np.isfinite(low) & np.isfinite(high)
         low, high = np.where(bounded, low, 0.0), np.where(bounded, high, 0.0)
         radii, k = np.maximum(high - low, 0) / 2, panel.n_regressors
@@ -207,7 +211,7 @@ class ShortfallInequalities:
         # Where most outcomes are equal the caps tend to zero, and so would a bound, without ever reaching it.
         return np.where(is_free, np.inf, np.where(caps > design.scale.tolerance, caps, 0.0))
 
-    def _box(self, rows: Polyhedron) -> tuple[Floats, Floats]:
+    def box(self, rows: Polyhedron) -> tuple[Floats, Floats]:
         """The range of each independent coefficient. The others can be held at zero, as only ranges matter."""
         independent = self.design.independent
         low, high = np.zeros((2, len(independent)))

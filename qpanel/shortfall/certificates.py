@@ -8,11 +8,12 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from qpanel._typing import Floats
+from qpanel._typing import Floats, Ints
 from qpanel.criteria.certificate import Evidence, excludes
 from qpanel.residuals.stack import least_straddle
 from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.tables.columns import plain
+from qpanel.tables.panel import Panel
 
 _KEYS = ["unit", "start", "end"]
 ALL_UNITS = "all units"
@@ -27,6 +28,7 @@ class _Sum(Evidence):
     multipliers: pd.DataFrame
     margin: float
     value: float = field(init=False)
+    effects: pd.DataFrame | None = field(default=None, kw_only=True)
     cell: ClassVar[str] = ALL_UNITS
     table: ClassVar[None] = None
     knots: ClassVar[None] = None
@@ -39,18 +41,27 @@ class _Sum(Evidence):
         return f"<Certificate: shortfall on {n_units:,} units sums to {self.value:.4g} (margin {self.margin:.0e})>"
 
     def _proves(self) -> bool:
-        return excludes(self._total(), self.value, self.margin)
+        return excludes(self._total(), self.value, self.margin) and self._cancels_effects()
+
+    def _cancels_effects(self) -> bool:
+        if self.effects is None:
+            return True
+        rows = self.effects.merge(self.multipliers)
+        sums = (rows["entry"] * rows["multiplier"]).groupby([rows["effect"], rows["level"]]).sum()
+        return bool(sums.abs().max() <= _BALANCE)
 
     @abstractmethod
     def _total(self) -> float:
         """NaN if the multipliers are not normalised."""
 
 
+@dataclass(eq=False, repr=False)
 class LinearCertificate(_Sum):
     """A contrast whose sum is negative, though the model makes its expectation at least zero.
 
     A row adds `h * prediction`, and `h * e / (1 - level)` if `h` and `e` are positive or `h * e / level` if both are
-    negative. Here `e` is the residual less its prediction, clipped to the range of the unit's predictions.
+    negative. Here `e` is the residual less its prediction, clipped to the range of the unit's predictions unless
+    there are absorbed effects or predetermined regressors.
 
     Attributes
     ----------
@@ -59,11 +70,16 @@ class LinearCertificate(_Sum):
         quantile's `level`.
     multipliers
         The `multiplier` `h` of the same rows, sampling weights included. A unit's sum to zero.
+    effects
+        With absorbed effects, each row's `entry` in the column of each `effect` and `level`. The multipliers are
+        orthogonal to those.
     value
         The sum.
     margin
         By how much the sum must fall below zero.
     """
+
+    clips: bool = True
 
     def _total(self) -> float:
         rows = self.residuals.merge(self.multipliers, on=["unit", "coordinate"], how="outer", validate="one_to_one")
@@ -73,7 +89,7 @@ class LinearCertificate(_Sum):
         if not is_contrast or not ((level > 0) & (level < 1)).all():
             return np.nan
         caps = (by_unit["prediction"].transform("max") - by_unit["prediction"].transform("min")).to_numpy(dtype=float)
-        errors = np.clip(residual - prediction, -caps, caps)
+        errors = np.clip(residual - prediction, -caps, caps) if self.clips else residual - prediction
         shortfall = np.maximum(h * errors, 0) / np.where(h > 0, 1 - level, level)
         # A unit's level cancels, and taking it out first keeps a large one from swamping the sum.
         return float(
@@ -86,7 +102,7 @@ def certify_shortfall(inequalities: ShortfallInequalities, coefficients: Floats)
     design, panel, scale = inequalities.design, inequalities.design.panel, inequalities.design.scale
     index = design.x @ (coefficients / design.coefficient_units)
     predictions = inequalities.predicted - index
-    caps = panel.unit_ranges(predictions)[panel.unit]
+    caps = panel.unit_ranges(predictions)[panel.unit] if inequalities.clips else np.inf
     errors = design.y - inequalities.predicted
     centres = inequalities.contrasts.weights @ predictions
     totals = np.r_[centres, -centres] + inequalities.shortfalls(np.clip(errors, -caps, caps))
@@ -105,7 +121,23 @@ def certify_shortfall(inequalities: ShortfallInequalities, coefficients: Floats)
         }
     )
     multipliers = pd.DataFrame({**keys, "multiplier": h})
-    return LinearCertificate(residuals, multipliers, scale.unit * scale.tolerance / 2)
+    effects = _entries(panel, [(keys, rows, 1.0)])
+    return LinearCertificate(
+        residuals, multipliers, scale.unit * scale.tolerance / 2, inequalities.clips, effects=effects
+    )
+
+
+def _entries(panel: Panel, parts: list[tuple[dict[str, list[str]], Ints, float]]) -> pd.DataFrame | None:
+    """The absorbed effects' columns, for each part's keys, on its rows and with its sign."""
+    frames = [
+        pd.DataFrame(
+            {**keys, "effect": f"{name} {number}", "level": effect.codes[rows], "entry": sign * column[rows]}
+        ).drop_duplicates()
+        for name, effect in zip(panel.effect_names, panel.effects, strict=True)
+        for number, column in enumerate(effect.standard.columns, start=1)
+        for keys, rows, sign in parts
+    ]
+    return pd.concat(frames, ignore_index=True) if frames else None
 
 
 @dataclass(eq=False, repr=False)
@@ -155,7 +187,8 @@ def certify_pairs(inequalities: ShortfallInequalities, slopes: Floats) -> PairCe
     multipliers = pd.DataFrame({**keys, "multiplier": pairs.weights}).groupby(_KEYS, sort=False, as_index=False).sum()
     residuals = table.drop_duplicates(_KEYS, ignore_index=True)
     straddle = least_straddle(inequalities.max_correlation, level)
-    return PairCertificate(residuals, multipliers, unit * design.scale.tolerance / 2, straddle)
+    effects = _entries(panel, [(keys, pairs.end, 1.0), (keys, pairs.start, -1.0)])
+    return PairCertificate(residuals, multipliers, unit * design.scale.tolerance / 2, straddle, effects=effects)
 
 
 def certify_exclusion(bounds: Sequence[ShortfallInequalities], point: Floats) -> Evidence | None:

@@ -1,6 +1,7 @@
 """Contrasts: row weights `h` that sum to zero within each unit, so that the effect drops out of `sum h x'b`.
 
-They depend on the regressors and on who is observed when, and never on an outcome.
+They are orthogonal to any absorbed effects too. They depend on the regressors and on who is observed when, and never
+on an outcome; `instruments.py` has those for predetermined regressors.
 """
 
 import itertools
@@ -13,7 +14,7 @@ from scipy import sparse
 from qpanel._typing import Floats, Ints
 from qpanel.cells.grouping import refuse_many_pairs
 from qpanel.regression.least_squares import Columns, pseudo_inverse
-from qpanel.regression.prediction import Predictor
+from qpanel.regression.prediction import ROWS_AN_EFFECT, Predictor
 from qpanel.shortfall.balance import ROUNDING, Balancer, Contrast
 from qpanel.tables.design import Design
 from qpanel.tables.panel import Panel
@@ -25,6 +26,8 @@ _LEAST_WORKING_UNITS = 200  # however long they are
 _STEPS = 20  # of reweighting; later ones gain under 1% of the width
 _CORNER_STEPS, _CORNER_ROWS = 12, 3_000  # these contrasts seldom set a coefficient's own bound
 _WORK = 1.5e10  # multiplications spent on refining contrasts; those past it keep least-squares weights
+_WORK_A_ROW = 100  # that absorbed effects add for each column, as their products are sparse
+_LEAST_REFINED, _LEAST_STEPS = 3, 6  # whatever they cost; six steps gain most of the width
 _MOST_PAIRS = 10  # of regressors whose sum and difference get a contrast: all pairs of five
 _LEAST_ANGLE = 1e-5  # in radians; well above what the rows of least weight turn a contrast by
 
@@ -49,14 +52,16 @@ class Contrasts:
         sizes = np.abs(self.weights.data[part]) * (self.leverage[part] if by_leverage else 1.0)
         return np.bincount(panel.cluster_codes[panel.unit[self.weights.indices[part]]], sizes)
 
-    def standard_errors(self, half_space: int, panel: Panel, units: Ints, terms: Floats) -> Floats:
-        """Of the sum of each row of `terms`, whose columns belong to `units`.
+    def deviations(self, half_space: int, panel: Panel, units: Ints, terms: Floats) -> Floats:
+        """Each cluster's part of the sum of each row of `terms`, whose columns belong to `units`.
 
         A cluster is compared with its share of the sum, so clusters that differ in their mean only raise the error.
         """
         sizes, clusters = self.cluster_sizes(half_space, panel), panel.cluster_codes[units]
-        shares = sizes / sizes.sum()
-        return np.array([np.linalg.norm(np.bincount(clusters, row, len(shares)) - shares * row.sum()) for row in terms])
+        return np.array([np.bincount(clusters, row, len(sizes)) - sizes * (row.sum() / sizes.sum()) for row in terms])
+
+    def standard_errors(self, half_space: int, panel: Panel, units: Ints, terms: Floats) -> Floats:
+        return np.linalg.norm(self.deviations(half_space, panel, units, terms), axis=1)
 
     def _entries(self, half_space: int) -> slice:
         number = half_space % len(self.isolates)
@@ -82,28 +87,36 @@ def regression_contrasts(predictor: Predictor, tail: float) -> Contrasts:
 
     `tail` is the chance of the rarest event that their bound rests on. The rarer it is, the more clusters they use.
     """
-    return _Planner(predictor.design, predictor.columns, tail, predictor.unit_ranks).contrasts()
+    return _Planner(predictor.design, balancer(predictor, tail), predictor.unit_ranks).contrasts()
+
+
+def balancer(predictor: Predictor, tail: float) -> Balancer:
+    """For the whole table."""
+    panel, share = predictor.design.panel, min(_LARGEST_SHARE, tail / _TAIL_CLUSTERS)
+    weights = panel.weights / panel.weights.mean()
+    return Balancer(predictor.columns, np.arange(len(panel.y)), weights, panel.cluster_codes, share)
 
 
 class _Planner:
     """Chooses the contrasts, and the units that each works on. Their coordinates are the independent columns."""
 
-    def __init__(self, design: Design, columns: Columns, tail: float, unit_ranks: Ints) -> None:
+    def __init__(self, design: Design, whole: Balancer, unit_ranks: Ints) -> None:
         """`unit_ranks` is a random order of the units, which chooses among equals in a large table."""
-        panel = design.panel
-        self.design, self.unit_ranks, self.independent = design, unit_ranks, np.flatnonzero(design.independent)
-        share = min(_LARGEST_SHARE, tail / _TAIL_CLUSTERS)
-        weights = panel.weights / panel.weights.mean()
-        self.whole = Balancer(columns, np.arange(len(panel.y)), weights, panel.cluster_codes, share)
-        self.k, self.width = columns.regressors.shape[1], len(self.independent)
+        self.design, self.whole, self.unit_ranks = design, whole, unit_ranks
+        self.independent = np.flatnonzero(design.independent)
+        self.k, self.width = whole.columns.regressors.shape[1], len(self.independent)
 
     def contrasts(self) -> Contrasts:
         axes, k, every = np.eye(self.width), self.k, list(range(self.k))
         n_rows = self._n_working(_WORKING_ROWS) * self.design.panel.lengths.mean()
         per_step = n_rows * (k**2 + 30 * k + 100) + n_rows * self.width + 20 * self.width**3
-        affordable = max(int(_WORK / (_STEPS * per_step)), 3)
-        found = [self._refined(every, axes[j], [j], _STEPS, _WORKING_ROWS) for j in every[:affordable]]
+        if (effects := self.whole.columns.effects) is not None:
+            per_step += n_rows * _WORK_A_ROW * (k + 3) + float((effects.linked_sizes.astype(float) ** 3).sum()) / 30
+        affordable = max(int(_WORK / (_STEPS * per_step)), _LEAST_REFINED)
+        steps = int(np.clip(_WORK / (_LEAST_REFINED * per_step), _LEAST_STEPS, _STEPS))
+        found = [self._refined(every, axes[j], [j], steps, _WORKING_ROWS) for j in every[:affordable]]
         found += self._by_least_squares(axes[len(found) :])
+        found = [contrast._replace(isolates=int(j)) for contrast, j in zip(found, self.independent, strict=True)]
         spare = max(affordable - k, 0) if k > 1 else 0
         sizes = [np.abs(contrast.h).sum() for contrast in found]
         # A regressor's largest moves, with whatever the others do meanwhile, narrow a set of correlated ones.
@@ -111,7 +124,7 @@ class _Planner:
         for (i, j), sign in itertools.product(self._most_alike()[: max(spare - k, 0) // 2], (1, -1)):
             corners.append((every, axes[i] / sizes[i] + sign * axes[j] / sizes[j], [i, j]))
         found += [self._refined(*corner, _CORNER_STEPS, _CORNER_ROWS) for corner in corners]
-        return self._assembled([contrast for contrast in found if contrast.h.any()])
+        return assembled(self.design, self.whole.columns, found)
 
     def _refined(self, balanced: list[int], target: Floats, moved: list[int], steps: int, n_rows: int) -> Contrast:
         """On about `n_rows` rows that move most, if they will do. The regressors `moved` are in the target."""
@@ -138,6 +151,9 @@ class _Planner:
 
     def _n_working(self, n_rows: int) -> int:
         panel = self.design.panel
+        if panel.population:  # part of a law is not a function of the regressors
+            return panel.n_units
+        n_rows = max(n_rows, ROWS_AN_EFFECT * panel.n_shared_effects)
         return min(max(math.ceil(n_rows / panel.lengths.mean()), _LEAST_WORKING_UNITS), panel.n_units)
 
     def _working_units(self, sizes: Floats, count: int) -> Ints:
@@ -165,19 +181,23 @@ class _Planner:
         correlations = np.round(np.abs(inverse_gram / np.outer(spreads, spreads)), 6)
         return sorted(itertools.combinations(range(self.k), 2), key=lambda pair: -correlations[pair])[:_MOST_PAIRS]
 
-    def _assembled(self, found: list[Contrast]) -> Contrasts:
-        found = [Contrast(rows, 2 * h / np.abs(h).sum(), leverage) for rows, h, leverage, _ in found]
-        columns, normals = self.whole.columns, np.zeros((len(found), len(self.design.independent)))
-        for normal, (rows, h, *_) in zip(normals, found, strict=True):
-            by_period = np.bincount(columns.time_effect[rows], h, columns.n_time_effects + 1)[:-1]
-            moved = np.r_[h @ columns.regressors[rows], by_period]
-            normal[self.independent] = np.where(np.abs(moved) > ROUNDING * np.abs(moved).max(), moved, 0.0)
-        # A second contrast in nearly the same direction adds nothing but planes that no solver can tell apart.
-        directions = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        is_new = ~np.tril(np.abs(directions @ directions.T) > math.cos(_LEAST_ANGLE), -1).any(axis=1)
-        is_new[: self.width] = True  # each coefficient keeps its own
-        isolates = np.r_[self.independent, np.full(is_new.sum() - self.width, -1)]
-        return _stacked(list(itertools.compress(found, is_new)), len(self.design.y), normals[is_new], isolates)
+
+def assembled(design: Design, columns: Columns, found: list[Contrast]) -> Contrasts:
+    """The coefficients' own contrasts come first. One that an absorbed effect still moves is dropped."""
+    found = [one for one in found if one.h.any() and (one.is_balanced or columns.effects is None)]
+    found = [one._replace(h=2 * one.h / np.abs(one.h).sum()) for one in found]
+    normals = np.zeros((len(found), len(design.independent)))
+    for normal, (rows, h, *_) in zip(normals, found, strict=True):
+        by_period = np.bincount(columns.time_effect[rows], h, columns.n_time_effects + 1)[:-1]
+        moved = np.r_[columns.regressors.T.take(rows, axis=1) @ h, by_period]
+        normal[design.independent] = np.where(np.abs(moved) > ROUNDING * np.abs(moved).max(), moved, 0.0)
+    # A second contrast in nearly the same direction adds nothing but planes that no solver can tell apart.
+    directions, isolates = (
+        normals / np.linalg.norm(normals, axis=1, keepdims=True),
+        np.array([one.isolates for one in found], dtype=int),
+    )
+    is_new = (isolates >= 0) | ~np.tril(np.abs(directions @ directions.T) > math.cos(_LEAST_ANGLE), -1).any(axis=1)
+    return _stacked(list(itertools.compress(found, is_new)), len(design.y), normals[is_new], isolates[is_new])
 
 
 def _stacked(found: list[Contrast], n_rows: int, normals: Floats, isolates: Ints) -> Contrasts:

@@ -8,12 +8,16 @@ import numpy as np
 from qpanel._typing import Floats, Ints
 from qpanel.cells.grouping import path_rows
 from qpanel.cells.partition import Partition
-from qpanel.criteria.base import WithoutCells
+from qpanel.criteria.base import Criterion, WithoutCells
+from qpanel.criteria.intersection import Intersection
 from qpanel.errors import InputError
-from qpanel.regression.prediction import Learner, Predictor
+from qpanel.regression.learners import Learner, fresh_copy
+from qpanel.regression.past import predict_from_past
+from qpanel.regression.prediction import Predictor
 from qpanel.residuals.stack import Residuals, least_straddle
 from qpanel.shortfall.bound import ShortfallInequalities
-from qpanel.shortfall.contrasts import path_contrasts, regression_contrasts
+from qpanel.shortfall.contrasts import balancer, path_contrasts, regression_contrasts
+from qpanel.shortfall.instruments import instrument_contrasts
 from qpanel.shortfall.pair_bounds import PairBounds
 from qpanel.tables.design import Design
 
@@ -25,16 +29,18 @@ class Shortfall(WithoutCells):
     """An outer set that is one polyhedron in any number of coefficients, with no cells and no search.
 
     A `q`-quantile of `y` lies between `c - E(c - y)+ / q` and `c + E(y - c)+ / (1 - q)`, for every `c`. Weights that
-    sum to zero within each unit turn these into bounds on the slopes. This is not in the paper. It needs strict
-    exogeneity, and is wide where tails are heavy. Its value is minus the slack at which a point would pass.
+    sum to zero within each unit turn these into bounds on the slopes. This is not in the paper. It allows absorbed
+    effects and predetermined regressors, and is wide where tails are heavy. Its value is minus the slack at which a
+    point would pass.
 
     Parameters
     ----------
     learner
         A regressor with `fit` and `predict`, such as one from scikit-learn, to predict each unit's effect from its
-        mean regressors and its traits. It is copied for each fold. By default, a robust ridge regression.
+        mean regressors and its traits. Each fold gets a clone, with any sampling weights. By default, a robust
+        ridge regression.
     seed
-        Draws the folds, and is the `random_state` of a learner that has none set.
+        Draws the folds, and is every `random_state` in the learner that is not set.
     """
 
     learner: Learner | None = None
@@ -64,6 +70,9 @@ class Shortfall(WithoutCells):
     def describe(self) -> str:
         return "Shortfall" if self.learner is None else f"Shortfall({type(self.learner).__name__})"
 
+    def allows_predetermined(self) -> bool:
+        return True
+
     def predictor(self, design: Design, level: float) -> Predictor:
         return Predictor(design, level, self.learner, self.seed)
 
@@ -75,17 +84,30 @@ class Shortfall(WithoutCells):
         `by_pairs` prepares them for a bound on serial dependence.
         """
         panel, found, folds = design.panel, [], None
+        tail = min(level, 1 - level)
+        if panel.predetermined:
+            if self.learner is not None:
+                raise InputError(
+                    "A learner predicts the effect from the whole regressor path, which predetermined regressors rule "
+                    "out. Use Shortfall()."
+                )
+            predictor = self.predictor(design, level)
+            contrasts = instrument_contrasts(design, balancer(predictor, tail))
+            return [ShortfallInequalities(design, level, contrasts, predict_from_past(predictor), None)]
         if panel.population:
             paths = path_rows(design)
             quantiles = _own_quantiles(design, paths, level)
-            contrasts = path_contrasts(design, paths)
+            contrasts = (
+                regression_contrasts(self.predictor(design, level), tail)
+                if panel.effects
+                else path_contrasts(design, paths)
+            )
             found.append(ShortfallInequalities(design, level, contrasts, quantiles, None))
         else:
-            predictor = partition.predictor
-            if predictor is None or not self._made(predictor, level):
-                predictor = self.predictor(design, level)
+            shared = partition.predictor
+            predictor = shared if shared is not None and self._made(shared, level) else self.predictor(design, level)
             predictions = dict.fromkeys([predictor.from_everything, predictor.from_levels])
-            contrasts, folds = regression_contrasts(predictor, min(level, 1 - level)), predictor.fold_of_unit
+            contrasts, folds = regression_contrasts(predictor, tail), predictor.fold_of_unit
             for prediction in predictions:
                 predicted = (prediction.of_unit + prediction.offset)[panel.unit] + prediction.within
                 is_spare = prediction is not predictor.from_everything
@@ -99,6 +121,17 @@ class Shortfall(WithoutCells):
 
     def _made(self, predictor: Predictor, level: float) -> bool:
         return predictor.learner is self.learner and (predictor.seed, predictor.level) == (self.seed, level)
+
+
+def with_own_learners(criteria: Intersection) -> Intersection:
+    """With copies, so that a later change to the user's learner reaches no interval of this fit."""
+
+    def own(member: Criterion) -> Criterion:
+        if isinstance(member, Shortfall) and member.learner is not None:
+            return replace(member, learner=fresh_copy(member.learner))
+        return member
+
+    return Intersection(tuple(map(own, criteria.members)))
 
 
 def _own_quantiles(design: Design, paths: list[Ints], level: float) -> Floats:

@@ -26,11 +26,12 @@ class Moves:
     large: Floats  # the least of the largest moves
 
     @classmethod
-    def of(cls, fit: WeightedFit, cluster: Ints, n_largest: int) -> "Moves":
+    def of(cls, fit: WeightedFit, n_regressors: int, cluster_of_row: Ints, largest_share: float) -> "Moves":
         """In each regressor, and in what the other columns leave of it, which shows a move between collinear ones."""
-        regressors = fit.columns.regressors.T
+        # The large moves are those of the clusters that could fill half of a contrast.
+        regressors, n_largest = fit.columns.regressors.T[:n_regressors], round(0.5 / largest_share)
         sizes = np.abs(np.vstack([regressors, fit.fitted(fit.inverse_gram[: len(regressors)])]))
-        by_cluster, cluster_of_row = np.zeros((len(sizes), cluster.max() + 1)), cluster[fit.columns.unit]
+        by_cluster = np.zeros((len(sizes), cluster_of_row.max() + 1))
         for largest, row_sizes in zip(by_cluster, sizes, strict=True):
             np.maximum.at(largest, cluster_of_row, row_sizes)
         by_cluster[len(regressors) :] *= by_cluster[: len(regressors)] > 0  # a residual counts only among the movers

@@ -10,6 +10,7 @@ from qpanel.regression import few_clusters
 from qpanel.residuals.stack import least_straddle
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.shortfall.bound import ShortfallInequalities
+from qpanel.shortfall.feedback_noise import errors_with_feedback
 
 _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
 _ONE_SIDE = 0.5  # a contrast sets movers against units that balance them, and a rare event may need the one half alone
@@ -26,11 +27,14 @@ class Student:
         level = self.inequalities.level
         critical = np.tile(self.critical_values(alpha, min(level, 1 - level)), 2)
         usable = np.isfinite(critical)
-        critical = times * critical[usable]
 
         def allowance(above: Floats, below: Floats) -> Floats:
+            if self.inequalities.design.panel.predetermined:
+                errors = errors_with_feedback(self.inequalities, usable)
+            else:
+                errors = np.array([self._error(number, above, below) for number in np.flatnonzero(usable).tolist()])
             found = np.full(len(usable), np.inf)
-            found[usable] = critical * [self._error(number, above, below) for number in np.flatnonzero(usable).tolist()]
+            found[usable] = times * critical[usable] * errors if times else np.where(np.isinf(errors), np.inf, 0.0)
             return found
 
         return self.inequalities.rows(0.0, allowance)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
+from qpanel.effects import Projection
 from qpanel.tables.labels import combine, first_of_each
 from qpanel.tables.panel import Panel
 from qpanel.tables.scales import standardise
@@ -70,7 +71,7 @@ class Design:
             reach=outcome.reach,
         )
         x_tolerance = BASE_TOLERANCE + 4 * x_noise
-        changes = _condensed_changes(panel, x, x_tolerance)
+        changes = _net_of_effects(panel, x, x_tolerance) if panel.effects else _condensed_changes(panel, x, x_tolerance)
         independent, absorbed = split_columns(changes, np.argsort(~is_time, kind="stable"), 4 * x_noise.max())
         return cls(panel, y, x, scale, x_origin, x_unit, x_tolerance, independent, absorbed)
 
@@ -141,6 +142,15 @@ def _triangle(blocks: Iterable[Floats], width: int) -> Floats:
     for block in blocks:
         triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
     return triangle
+
+
+def _net_of_effects(panel: Panel, x: Floats, tolerances: Floats) -> Floats:
+    """The regressors less all effects; zero where those leave only rounding error."""
+    assert panel.all_effects is not None
+    moves = x - x[panel.starts][panel.unit]
+    moves[np.abs(moves) <= tolerances] = 0.0
+    net = Projection(panel.all_effects, np.ones(len(x))).residuals(moves.T).T
+    return net * (np.linalg.norm(net, axis=0) > _RANK_TOLERANCE * np.linalg.norm(moves, axis=0))
 
 
 def _condensed_changes(panel: Panel, x: Floats, tolerances: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """One factor of a formula: the columns that it reads, and its values on the panel's rows."""
 
 import ast
+import contextlib
 import re
 from collections import ChainMap
 from collections.abc import Mapping, Sized
@@ -9,17 +10,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from qpanel._typing import Ints
 from qpanel.errors import InputError
 from qpanel.tables.columns import as_regressor, shown
 from qpanel.tables.syntax import QUOTED, remedy_for
 from qpanel.tables.table import Table
+from qpanel.tables.terms import asks_for_dummies, evaluate_expression, unwrapped
 
+_BASES, _SIZES = ("bs", "cr", "cs", "cc", "poly"), ("df", "degree", "knots")  # formulaic's, and what sets their widths
 _OUTSIDE = "Rows are sorted and dropped before the formula runs, so add it to the table as a column first."
 
 
@@ -34,6 +35,7 @@ def columns_of(factor: Factor, table: Table, role: str) -> list[str]:
         found = [match[1] or match[3] for match in QUOTED.finditer(factor.expr)]
         found += [name for name in variables if name in table.frame.columns]
         missing = [] if found else variables[-1:]
+        _refuse_lookups(factor, table)
         for name in functions.intersection(found):
             raise InputError(f"In {factor.expr}, {name!r} is both a column and a function. Rename the column.")
     for name in found + missing:
@@ -64,6 +66,35 @@ def evaluate_factor(factor: Factor, table: Table, rows: pd.DataFrame, unit: Ints
     return values
 
 
+def basis_width(factor: Factor, namespace: Mapping[str, Any]) -> int:
+    """The columns that a spline or a polynomial asks for, read before it is built; one for any other factor."""
+    widths = [1]
+    for node in _nodes(factor) if factor.eval_method is Factor.EvalMethod.PYTHON else []:
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) in _BASES:
+            sizes = [*node.args[1:2], *(keyword.value for keyword in node.keywords if keyword.arg in _SIZES)]
+            for size in sizes:
+                with contextlib.suppress(Exception):  # evaluating the factor will say what is wrong
+                    value = eval(ast.unparse(size), {"np": np, **namespace})
+                    widths.append(len(value) if isinstance(value, Sized) else int(value))
+    return max(widths)
+
+
+def _refuse_lookups(factor: Factor, table: Table) -> None:
+    """`g[t]` looks like fixest's varying slope, and would pick rows of `g` by position."""
+    for node in _nodes(factor):
+        if isinstance(node, ast.Subscript) and _is_column(node.value, table) and _is_column(node.slice, table):
+            raise InputError(
+                f"{factor.expr} would pick rows of one column by the values of another. For a slope in each group, "
+                "absorb it, as in y ~ x | g[t], or write C(g):t to see the slopes."
+            )
+
+
+def _is_column(node: ast.expr, table: Table) -> bool:
+    """A quoted name has become `...` by now."""
+    is_quoted = isinstance(node, ast.Constant) and node.value is ...
+    return is_quoted or getattr(node, "id", None) in table.frame.columns
+
+
 def count_columns(values: Any) -> int:
     """The fewest columns that a factor's values will make."""
     frame = _as_frame(values)
@@ -71,10 +102,7 @@ def count_columns(values: Any) -> int:
 
 
 def _is_categorical(values: Any) -> bool:
-    metadata = getattr(values, "__formulaic_metadata__", None)
-    if metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL:
-        return True
-    return not pd.api.types.is_numeric_dtype(_as_frame(values).dtypes.iloc[0])
+    return asks_for_dummies(values) or not pd.api.types.is_numeric_dtype(_as_frame(values).dtypes.iloc[0])
 
 
 def _run(factor: Factor, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Any:
@@ -86,7 +114,7 @@ def _run(factor: Factor, data: pd.DataFrame, namespace: Mapping[str, Any]) -> An
     scope = ChainMap({}, dict(data.items()), own, dict(namespace), dict(TRANSFORMS))
     try:
         with np.errstate(all="ignore"):
-            values = stateful_eval(factor.expr, scope, {}, {}, ModelSpec(formula=[], na_action="ignore"))
+            values = evaluate_expression(factor.expr, scope)
             frame = _as_frame(values)
     except InputError:
         raise
@@ -114,7 +142,7 @@ def _dummies(data: Any, *arguments: Any, levels: Any = None, **keywords: Any) ->
 
 
 def _as_frame(values: Any) -> pd.DataFrame:
-    values = getattr(values, "__wrapped__", values)
+    values = unwrapped(values)
     if isinstance(values, Mapping):
         return pd.concat([_as_frame(part) for name, part in values.items() if not str(name).startswith("__")], axis=1)
     return pd.DataFrame(values if np.ndim(values) else [values])
@@ -141,12 +169,16 @@ def _prepared(column: pd.Series, factor: Factor) -> Any:
     return as_regressor(column, declared=bool(re.search(r"^C\(|==|!=|isin\(", factor.expr)))
 
 
-def _names_in(factor: Factor) -> tuple[list[str], set[str]]:
-    """The variables in a Python expression, with modules first; and the functions that it calls."""
+def _nodes(factor: Factor) -> list[ast.AST]:
     try:
-        nodes = list(ast.walk(ast.parse(QUOTED.sub("(0)", factor.expr), mode="eval")))
+        return list(ast.walk(ast.parse(QUOTED.sub("(...)", factor.expr), mode="eval")))
     except SyntaxError as error:
         raise InputError(f"{factor.expr} is not a Python expression. {remedy_for(factor.expr)}") from error
+
+
+def _names_in(factor: Factor) -> tuple[list[str], set[str]]:
+    """The variables in a Python expression, with modules first; and the functions that it calls."""
+    nodes = _nodes(factor)
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
     names = [node for node in nodes if isinstance(node, ast.Name)]

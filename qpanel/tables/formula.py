@@ -1,31 +1,36 @@
-"""Which columns a model asks for, and the numbers that formulaic makes of them.
-
-formulaic sees every factor under a stand-in name, so that no column's own name can mean something to it.
-"""
+"""Which columns a model asks for, and the numbers that formulaic makes of them."""
 
 import math
 import re
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 from formulaic.parser.types import Factor
 
 from qpanel import limits
-from qpanel._typing import Floats, Ints
+from qpanel._typing import Ints
 from qpanel.errors import InputError
 from qpanel.tables import syntax
 from qpanel.tables.columns import as_numbers
-from qpanel.tables.factors import columns_of, count_columns, evaluate_factor
+from qpanel.tables.factors import basis_width, columns_of, count_columns, evaluate_factor
+from qpanel.tables.lags import Lagged, without_lags
 from qpanel.tables.table import Names, Table, as_names
+from qpanel.tables.terms import Matrix, model_matrix, parse_formula
 
 Product = tuple[Factor, ...]  # one term
 _EFFECTS = ("TimeEffects", "EntityEffects", "FixedEffects")
 _RESERVED = re.compile(rf"`([\d.]+|{'|'.join(_EFFECTS)})`")  # column names that the parser would take for its own
 _ESCAPE = "qpanel column "
+
+
+class Evaluated(NamedTuple):
+    outcome: pd.Series
+    regressors: Matrix
+    reads: list[set[Lagged]]  # the columns behind each regressor
+    time_effects: bool
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Equation:
     time_effects: bool = False
     namespace: Mapping[str, Any] = field(default_factory=dict)
     text: str = ""
+    absorbed: str | None = None  # what follows `|`
+    lagged: Mapping[Factor, tuple[Factor, list[Lagged]]] = field(default_factory=dict)  # from `with_lags`
 
     @classmethod
     def from_columns(cls, outcome: Hashable, regressors: Names, time_effects: bool) -> "Equation":
@@ -56,9 +63,10 @@ class Equation:
         advice = "Write it as 'y ~ x1 + x2 + TimeEffects', with `backticks` around names that hold spaces or signs."
         if not isinstance(text, str):
             raise InputError(f"The formula comes first and must be text, not {type(text).__name__}. {advice}")
+        text, absorbed = syntax.split_at_bar(text)
         syntax.refuse_misleading_text(text)
         try:
-            parsed: Any = Formula(_escaped(text), _ordering="none")
+            parsed = parse_formula(_escaped(text))
             (outcome,), right = parsed.lhs, [term for term in parsed.rhs if term.degree > 0]
         except Exception as error:
             remedy = syntax.remedy_for(text.replace("~", " ", 1)) or advice
@@ -66,42 +74,66 @@ class Equation:
         first, *rest = (
             _unescaped(term.factors) for term in [outcome, *right] if term is outcome or str(term) not in _EFFECTS
         )
-        return cls(first, tuple(rest), time_effects or "TimeEffects" in map(str, right), namespace, text)
+        return cls(first, tuple(rest), time_effects or "TimeEffects" in map(str, right), namespace, text, absorbed)
 
-    def columns(self, table: Table) -> list[str]:
-        """The table's columns that the equation reads."""
+    def with_lags(self, table: Table) -> "Equation":
+        """Checked against the table, and with each `lag()` read. Its columns must be added before `evaluate`."""
         syntax.refuse_unquoted_names(self.text, table.frame.columns)
         if self.text:
             syntax.refuse_vanishing_terms(_escaped(self.text))
-        found = [name for factor in self.outcome for name in columns_of(factor, table, "outcome")]
-        found += [name for term in self.terms for factor in term for name in columns_of(factor, table, "regressor")]
+        lagged = {}
+        for role, terms in (("outcome", [self.outcome]), ("regressor", self.terms)):
+            for factor in (factor for term in terms for factor in term):
+                if columns_of(factor, table, role) and (found := without_lags(factor, table.frame.columns))[1]:
+                    lagged[factor] = found
+        return replace(self, lagged=lagged)
+
+    def reads(self, table: Table, terms: Iterable[Product] | None = None) -> list[Lagged]:
+        """The columns behind some terms; by default, behind the whole equation."""
+        found = []
+        for factor in (factor for term in terms or [self.outcome, *self.terms] for factor in term):
+            if factor in self.lagged:
+                found += self.lagged[factor][1]
+            else:
+                found += [Lagged(name, 0) for name in columns_of(factor, table, "regressor")]
         return list(dict.fromkeys(found))
 
-    def evaluate(self, table: Table, rows: pd.DataFrame, unit: Ints) -> tuple[pd.Series, pd.DataFrame, bool]:
-        """The outcome and regressors on `rows`, and whether the equation asks for time effects."""
+    def evaluate(self, table: Table, rows: pd.DataFrame, unit: Ints) -> Evaluated:
         dummied = {term: _dummied_column(term, table, rows) for term in self.terms}
-        terms = [term for term in self.terms if dummied[term] != table.time and [dummied[term]] != table.entity]
-        time_effects = self.time_effects or table.time in dummied.values()
+        is_time = {term: name is not None and name == table.time for term, name in dummied.items()}
+        terms = [term for term in self.terms if not is_time[term] and [dummied[term]] != table.entity]
+        time_effects = self.time_effects or any(is_time.values())
         if any(set(term) == set(self.outcome) for term in terms):
             raise InputError(
                 f"The outcome {_spelled(self.outcome)} is also a regressor. Remove it from the regressors."
             )
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        values = {factor: evaluate_factor(factor, table, rows, unit, self.namespace) for factor in factors}
-        _refuse_too_many_dummies(terms, values, len(rows))
+        _refuse_too_many_columns(terms, {factor: basis_width(factor, self.namespace) for factor in factors}, len(rows))
+        values = {factor: self._values(factor, table, rows, unit) for factor in factors}
+        widths = {factor: 1 if _is_plain(value) else count_columns(value) for factor, value in values.items()}
+        _refuse_too_many_columns(terms, widths, len(rows))
         # The time effects are built elsewhere, but an interaction with the periods must leave room for them.
-        periods = [(factor,) for factor in factors if _dummied_column((factor,), table, rows) == table.time]
+        periods = [
+            (factor,) for factor in factors if table.time and _dummied_column((factor,), table, rows) == table.time
+        ]
         regressors = _matrix(terms, values, len(rows), spanned=periods[:1] if time_effects else [])
-        return self._outcome(table, rows, unit), regressors, time_effects
+        reads = [set(self.reads(table, [term])) for term in terms]
+        return Evaluated(
+            self._outcome(table, rows, unit), regressors, [reads[j] for j in regressors.terms], time_effects
+        )
+
+    def _values(self, factor: Factor, table: Table, rows: pd.DataFrame, unit: Ints) -> Any:
+        return evaluate_factor(self.lagged.get(factor, [factor])[0], table, rows, unit, self.namespace)
 
     def _outcome(self, table: Table, rows: pd.DataFrame, unit: Ints) -> pd.Series:
         factor, name = self.outcome[0], _spelled(self.outcome)
         if len(self.outcome) == 1 and factor.eval_method is Factor.EvalMethod.LOOKUP:
             return pd.Series(as_numbers(rows[factor.expr], "outcome"), name=name)
         if len(self.outcome) == 1 and factor.eval_method is Factor.EvalMethod.PYTHON:
-            values = evaluate_factor(factor, table, rows, unit, self.namespace)
+            values = self._values(factor, table, rows, unit)
             if count_columns(values) == 1:
-                return _matrix([self.outcome], {factor: values}, len(rows), spanned=[]).iloc[:, 0]
+                matrix = _matrix([self.outcome], {factor: values}, len(rows), spanned=[])
+                return pd.Series(matrix.numbers[:, 0], name=matrix.names[0])
         raise InputError(f"The outcome {name} must be one column of numbers.")
 
 
@@ -131,42 +163,20 @@ def _spelled(term: Product) -> str:
     return ":".join(factor.expr for factor in term)
 
 
-def _matrix(terms: list[Product], values: dict[Factor, Any], n_rows: int, spanned: list[Product]) -> pd.DataFrame:
+def _matrix(terms: list[Product], values: dict[Factor, Any], n_rows: int, spanned: list[Product]) -> Matrix:
     """The terms' columns, less what an intercept and the `spanned` terms already hold."""
     if all(len(term) == 1 and _is_plain(values[term[0]]) for term in terms):
-        columns = {term[0].expr: np.asarray(values[term[0]], dtype=float) for term in terms}
-        return pd.DataFrame(columns, index=pd.RangeIndex(n_rows), copy=False)
-    stand_ins = {factor: f"qpanel_{number}_" for number, factor in enumerate(values)}
-    written = ["1", *(":".join(stand_ins[factor] for factor in term) for term in [*spanned, *terms])]
-    context = {stand_ins[factor]: _aligned(value) for factor, value in values.items()}
+        numbers = np.array([values[term[0]] for term in terms], dtype=float).reshape(len(terms), n_rows).T
+        return Matrix(numbers, [term[0].expr for term in terms], list(range(len(terms))), {})
     try:
         with np.errstate(all="ignore"):
-            formula: Any = Formula(" + ".join(written), _ordering="none")
-            empty = pd.DataFrame(index=pd.RangeIndex(n_rows))
-            matrix = formula.get_model_matrix(empty, context=context, na_action="ignore", output="numpy")
-            skipped = sum(len(part.columns) for part in matrix.model_spec.structure[: 1 + len(spanned)])
-            numbers: Floats = np.asarray(matrix, dtype=float)[:, skipped:]
+            return model_matrix([*spanned, *terms], values, n_rows, len(spanned))
     except Exception as error:
         raise InputError(f"{' + '.join(map(_spelled, terms))} cannot be evaluated on the table: {error}") from error
-    factors = list(values)
-    names = [
-        re.sub(
-            r"qpanel_(\d+)_", lambda found: factors[int(found[1])].expr, re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
-        )
-        for name in matrix.model_spec.column_names[skipped:]
-    ]
-    return pd.DataFrame(numbers, columns=names, copy=False)
 
 
 def _is_plain(values: Any) -> bool:
     return type(values) in (pd.Series, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiub"
-
-
-def _aligned(values: Any) -> Any:
-    """formulaic tells levels from numbers only in a Series."""
-    if isinstance(values, pd.Categorical | list) or (type(values) is np.ndarray and values.ndim == 1):
-        return pd.Series(values)
-    return values
 
 
 def _dummied_column(term: Product, table: Table, rows: pd.DataFrame) -> str | None:
@@ -180,10 +190,12 @@ def _dummied_column(term: Product, table: Table, rows: pd.DataFrame) -> str | No
     return names[0] if re.fullmatch(r"C\(\w+\)", syntax.QUOTED.sub("_", factor.expr)) else None
 
 
-def _refuse_too_many_dummies(terms: list[Product], values: dict[Factor, Any], n_rows: int) -> None:
-    counts = {factor: 1 if _is_plain(value) else count_columns(value) for factor, value in values.items()}
+def _refuse_too_many_columns(terms: list[Product], counts: dict[Factor, int], n_rows: int) -> None:
     widths = {_spelled(term): math.prod(counts[factor] for factor in term) for term in terms}
     if widths:
         widest = max(widths, key=widths.__getitem__)
-        cause = f"The term {widest!r} makes {widths[widest]:,}. Use fewer regressors or fewer levels."
+        cause = (
+            f"The term {widest!r} makes {widths[widest]:,}. Use fewer, or absorb dummies that you will not read, as in "
+            "y ~ x | state^year."
+        )
         refuse_large_design(n_rows, sum(widths.values()), cause)

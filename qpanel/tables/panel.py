@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qpanel._typing import Bools, Floats, Ints
+from qpanel.effects import Effect, Effects
 from qpanel.tables.clusters import Clusters
 from qpanel.tables.labels import combine
 from qpanel.tables.traits import Trait
@@ -30,10 +31,17 @@ class Panel:
     entities: pd.Index
     periods: pd.Index
     traits: tuple[Trait, ...] = ()
+    levels: dict[str, list[str]]  # of each factor among the regressors, with its base
+    weights_name: str = ""
+    effects: tuple[Effect, ...] = ()  # absorbed beside the unit's
+    effect_names: tuple[str, ...] = ()
+    predetermined: tuple[int, ...] = ()  # the regressors that may respond to earlier errors
+    has_time: bool = True  # without it, `period` only numbers a unit's members
     clusters: Clusters | None = None  # `None` where every unit is its own cluster
     order_doubt: str = ""  # why the periods' order is a guess, with the remedy; empty when it is known
     population: bool = False
     dropped_rows: int = 0  # for missing values
+    lagless_rows: int = 0  # left out because the unit was not seen in the period of a lag
     single_units: int = 0  # left out because they are seen once
     weightless_units: int = 0  # left out because their weight is zero
 
@@ -70,6 +78,27 @@ class Panel:
         """(units,) equal where all traits are."""
         return combine(np.zeros(self.n_units, dtype=np.int64), *(trait.codes for trait in self.traits))
 
+    @cached_property
+    def all_effects(self) -> Effects | None:
+        """The unit's and the absorbed ones, if there are such."""
+        return Effects([Effect.of_factor(self.unit), *self.effects]) if self.effects else None
+
+    @property
+    def absorbs_time(self) -> bool:
+        """Whether some absorbed effect changes with every period."""
+        is_within_period = (combine(effect.codes, self.period).max() + 1 == effect.n_levels for effect in self.effects)
+        return self.has_time and any(is_within_period)
+
+    @property
+    def n_unit_slopes(self) -> int:
+        """The variables on which each unit has a slope of its own."""
+        return sum(len(effect.columns) for effect in self.effects if np.array_equal(effect.codes, self.unit))
+
+    @cached_property
+    def n_shared_effects(self) -> int:
+        """The absorbed coefficients that are no unit's own."""
+        return sum(effect.size for effect in self.effects if not np.array_equal(effect.codes, self.unit))
+
     @property
     def cluster_codes(self) -> Ints:
         """(units,) the groups that are independent of one another."""
@@ -101,6 +130,24 @@ class Panel:
         """Each unit's greatest less its least value, of a vector or of each column."""
         return np.maximum.reduceat(values, self.starts) - np.minimum.reduceat(values, self.starts)
 
+    def with_members_in_order(self) -> "Panel":
+        """For a panel without time: each unit's rows in an order that neither the table's nor an outcome decides.
+
+        They are sorted by their regressors, and equal ones are shuffled. A shuffle of any order is uniform.
+        """
+        codes = [effect.codes for effect in self.effects] + [
+            column for effect in self.effects for column in effect.columns
+        ]
+        by_data = np.lexsort((self.y, *codes, *self.x.T))
+        members = by_data[np.argsort(self.unit[by_data], kind="stable")]
+        places = np.lexsort((self.unit_ranges(self.y), self.unit_means(self.y[members]))).argsort()
+        draws = np.empty(len(self.y))
+        draws[members[np.argsort(places[self.unit], kind="stable")]] = np.random.default_rng(0).random(len(self.y))
+        rows = np.lexsort((draws, *self.x.T[::-1], self.unit))
+        return replace(
+            self, y=self.y[rows], x=self.x[rows], effects=tuple(effect.on_rows(rows) for effect in self.effects)
+        )
+
     def restricted(self, keep: Bools) -> "Panel":
         """The panel on some of its rows, which must leave each unit two or none; only late periods may go."""
         unit, units = pd.factorize(self.unit[keep], sort=True)
@@ -115,6 +162,7 @@ class Panel:
             weights=self.weights[units],
             traits=tuple(trait.of_units(units) for trait in self.traits),
             clusters=self.clusters and Clusters.of(self.clusters.name, self.clusters.codes[units]),
+            effects=tuple(effect.on_rows(keep) for effect in self.effects),
             names=self.names[:k],
             is_time_effect=self.is_time_effect[:k],
             entities=self.entities[units],

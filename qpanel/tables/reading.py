@@ -1,111 +1,219 @@
 """From a table and an equation to a `Panel`."""
 
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from qpanel import arguments, limits
+from qpanel import arguments
 from qpanel._typing import Bools, Floats, Ints
+from qpanel.effects import Effect
 from qpanel.errors import InputError
+from qpanel.tables.absorbed import evaluate_absorbed, parse_absorbed, refuse_unfit_effects
 from qpanel.tables.columns import as_numbers, is_missing, plain
+from qpanel.tables.feedback import predetermined_columns
 from qpanel.tables.formula import Equation, refuse_large_design
 from qpanel.tables.labels import encode_groups, encode_periods
+from qpanel.tables.lags import Lagged, earlier_rows, period_numbers, period_steps
 from qpanel.tables.panel import Panel
 from qpanel.tables.source import Groups, Source, read_groups
 from qpanel.tables.spellings import refuse_missing_marks, refuse_two_spellings
 from qpanel.tables.table import LONG_FORM, Names, Table, as_names
 from qpanel.tables.traits import Trait
 
+_NO_TIME = "The model has no time column: name one with time=."
 
-def read_panel(
-    table: Table, equation: Equation, *, weights: Names | None, traits: Groups | None, missing: str, population: bool
-) -> tuple[Panel, Source]:
+
+class Roles(NamedTuple):
+    """The model's arguments, other than its equation, that name columns or say how to read them."""
+
+    weights: Names | None
+    traits: Groups | None
+    absorb: Any
+    predetermined: Names | None
+    is_all_predetermined: bool
+    missing: str
+    population: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Some of the table's rows, sorted by unit and period."""
+
+    positions: Ints
+    unit: Ints
+    period: Ints
+    entities: pd.Index
+    periods: pd.Index
+    order_doubt: str
+
+    def locate(self, row: int) -> str:
+        when = "" if self.order_doubt == _NO_TIME else f" in period {plain(self.periods[self.period[row]])}"
+        return f"unit {plain(self.entities[self.unit[row]])}{when}"
+
+    def of_units(self, keep: Bools, kept_units: Bools) -> "_Rows":
+        """The rows to `keep`, all of which are of the `kept_units`."""
+        unit = (np.cumsum(kept_units) - 1)[self.unit[keep]]
+        period = _member_numbers(unit) if self.order_doubt == _NO_TIME else self.period[keep]
+        is_seen = np.bincount(period, minlength=len(self.periods)) > 0
+        entities, periods = self.entities[kept_units], self.periods[is_seen]
+        return _Rows(self.positions[keep], unit, (np.cumsum(is_seen) - 1)[period], entities, periods, self.order_doubt)
+
+
+def read_panel(table: Table, equation: Equation, roles: Roles) -> tuple[Panel, Source]:
     """Check the table and turn it into arrays."""
-    arguments.choice(missing, "missing", ("drop", "raise"))
-    if pd.api.types.is_list_like(weights):
+    arguments.choice(roles.missing, "missing", ("drop", "raise"))
+    if pd.api.types.is_list_like(roles.weights):
         raise InputError("weights must name one column of the table. Add the weights to the table first.")
-    used = equation.columns(table)
-    used += [str(table.column(name, "weights").name) for name in as_names(weights)]
-    gaps = {name: is_missing(table.frame[name]) for name in [*used, *table.entity, table.time]}
-    columns, trait_columns = list(gaps), read_groups(table, traits, "condition_on")
+    if roles.population and table.time is None:
+        raise InputError("A population law needs time=, since its paths are told apart period by period.")
+    equation = equation.with_lags(table)
+    absorbed = parse_absorbed([equation.absorbed, roles.absorb], table)
+    reads, weights = (
+        equation.reads(table),
+        [str(table.column(name, "weights").name) for name in as_names(roles.weights)],
+    )
+    used = [part.column for part in reads if not part.periods] + weights
+    used += [name for term in absorbed for name in term.factors + term.slopes]
+    gaps = {name: is_missing(table.frame[name]) for name in [*used, *table.key_names]}
+    columns, trait_columns = list(gaps), read_groups(table, roles.traits, "condition_on")
     for column in trait_columns:
         used.append(str(column.name))
         gaps[used[-1]] = gaps.get(used[-1], False) | is_missing(column)
 
-    rows = _labelled_rows(table, gaps, used)
-    unit, entities = encode_groups([table.frame[name].iloc[rows] for name in table.entity])
-    period, periods, order_doubt = encode_periods(table.frame[table.time].iloc[rows])
-    order = np.argsort(unit * len(periods) + period, kind="stable")
-    rows, unit, period = rows[order], unit[order], period[order]
-    for labels in (entities, periods):
-        refuse_missing_marks(labels)
-    refuse_two_spellings(entities, unit, period, are_periods=False)
-    refuse_two_spellings(periods, period, unit, are_periods=True)
-    _refuse_duplicates(table, unit, period, entities, periods)
-
-    def locate(position: int) -> str:
-        return f"unit {plain(entities[unit[position]])} in period {plain(periods[period[position]])}"
-
-    keep = np.ones(len(rows), dtype=bool)
-    for name in used:
-        holes = gaps[name][rows]
-        if holes.all() or (missing == "raise" and holes.any()):
-            raise InputError(
-                f"The column {name!r} is missing in {holes.sum():,} of {len(rows):,} rows, first for "
-                f"{locate(int(holes.argmax()))}. Fill them"
-                + ("." if holes.all() else ", or pass missing='drop' to leave those rows out.")
-            )
-        keep &= ~holes
-    dropped_rows = int((~keep).sum())
-    mass = _read_weights(Source(table, rows[keep], unit[keep], entities), as_names(weights))
-    lengths = np.bincount(unit[keep], minlength=len(entities))
+    rows = _sorted_rows(table, _labelled_rows(table, gaps, used))
+    lags = [part for part in reads if part.periods]
+    has_lags = _add_lags(table, rows, lags, gaps)
+    keep = _complete_rows(rows, {name: gaps[name] for name in [*used, *(lag.name for lag in lags)]}, roles.missing)
+    dropped_rows, lagless_rows = int((~keep).sum()), int((keep & ~has_lags).sum())
+    keep &= has_lags
+    mass = _read_weights(Source(table, rows.positions[keep], rows.unit[keep], rows.entities), weights)
+    lengths = np.bincount(rows.unit[keep], minlength=len(rows.entities))
     kept_units = (lengths > 1) & (mass > 0)
-    _refuse_shape(table, lengths[mass > 0], len(periods), dropped_rows)
-    keep &= kept_units[unit]
-    rows, unit, entities = rows[keep], (np.cumsum(kept_units) - 1)[unit[keep]], entities[kept_units]
-    period, seen = pd.factorize(period[keep], sort=True)
-    periods = periods[seen]
+    _refuse_shape(table, lengths[mass > 0], len(rows.periods), dropped_rows, lagless_rows)
+    rows = rows.of_units(keep & kept_units[rows.unit], kept_units)
 
-    outcome, regressors, time_effects = equation.evaluate(table, table.frame[columns].iloc[rows], unit)
-    for name, column in [(outcome.name, outcome), *regressors.items()]:
-        bad = ~np.isfinite(column.to_numpy())
-        if bad.any():
-            value = column.iloc[bad.argmax()]
-            raise InputError(
-                f"{name!r} is {'undefined' if np.isnan(value) else 'infinite'} ({value}) in {bad.sum():,} rows, "
-                f"first for {locate(int(bad.argmax()))}. Logs of zero or less and division by zero do this. "
-                "Drop those rows, or set the value behind them to NaN."
-            )
-    dummies = [f"{table.time}[T.{plain(label)}]" for label in periods[1:]] if time_effects else []
-    x = _with_time_effects(regressors, period, len(dummies), table.time)
-    source = Source(table, rows, unit, entities)
-    _refuse_repeated_names([*regressors.columns, *dummies])
-    y, mass = outcome.to_numpy(copy=True), mass[kept_units]
-    for array in (y, x, unit, period, mass):
-        array.setflags(write=False)
+    frame = table.frame[columns + [lag.name for lag in lags]].iloc[rows.positions]
+    outcome, regressors, regressors_reads, time_effects = equation.evaluate(table, frame, rows.unit)
+    for name, values in [(outcome.name, outcome.to_numpy()), *zip(regressors.names, regressors.numbers.T, strict=True)]:
+        _refuse_undefined(str(name), values, rows)
+    if time_effects and table.time is None:
+        raise InputError("Time effects need time=. For the order of birth or the like, add it as a regressor.")
+    time = (table.time, period_numbers(rows.periods)[rows.period]) if absorbed else (None, np.zeros(0))
+    effects = evaluate_absorbed(absorbed, frame, rows.unit, time)
+    if effects and time_effects:  # they are then absorbed too
+        effects, time_effects = {str(table.time): Effect.of_factor(rows.period), **effects}, False
+    period_labels = [plain(label) for label in rows.periods] if time_effects else []
+    dummies = [f"{table.time}[T.{label}]" for label in period_labels[1:]]
+    _refuse_repeated_names([*regressors.names, *dummies])
+    source = Source(table, rows.positions, rows.unit, rows.entities)
     panel = Panel(
-        y=y,
-        x=x,
-        unit=unit,
-        period=period,
-        weights=mass,
+        y=outcome.to_numpy(copy=True),
+        x=_with_time_effects(regressors.numbers, rows.period, len(dummies), table.time),
+        unit=rows.unit,
+        period=rows.period,
+        weights=mass[kept_units],
         outcome=str(outcome.name),
-        names=(*regressors.columns, *dummies),
-        is_time_effect=(False,) * regressors.shape[1] + (True,) * len(dummies),
-        entities=entities,
-        periods=periods,
+        names=(*regressors.names, *dummies),
+        is_time_effect=(False,) * len(regressors.names) + (True,) * len(dummies),
+        entities=rows.entities,
+        periods=rows.periods,
         traits=tuple(Trait.of(column) for column in source.one_a_unit(trait_columns, "condition_on")),
-        order_doubt=order_doubt,
-        population=population,
+        levels=regressors.levels | ({str(table.time): period_labels} if dummies else {}),
+        weights_name=", ".join(weights),
+        effects=tuple(effects.values()),
+        effect_names=tuple(effects),
+        has_time=table.time is not None,
+        order_doubt=rows.order_doubt,
+        population=roles.population,
         dropped_rows=dropped_rows,
+        lagless_rows=lagless_rows,
         single_units=int((lengths == 1).sum()),
         weightless_units=int(((lengths > 1) & ~kept_units).sum()),
     )
+    panel = panel if panel.has_time else panel.with_members_in_order()
+    outcome_reads = set(equation.reads(table, [equation.outcome]))
+    found = predetermined_columns(panel, regressors_reads, outcome_reads, as_names(roles.predetermined))
+    panel = replace(panel, predetermined=tuple(range(panel.n_regressors)) if roles.is_all_predetermined else found)
+    if (panel.predetermined or roles.is_all_predetermined) and panel.order_doubt:
+        raise InputError(f"Predetermined regressors need the order of time. {panel.order_doubt}")
+    responsive = {
+        part.column
+        for parts in [outcome_reads, *(regressors_reads[j] for j in found if len(regressors_reads[j]) == 1)]
+        for part in parts
+    }
+    refuse_unfit_effects(panel, absorbed, responsive - {*table.key_names})
+    for array in (panel.y, panel.x, panel.unit, panel.period, panel.weights):
+        array.setflags(write=False)
     return panel, source
 
 
+def _sorted_rows(table: Table, positions: Ints) -> _Rows:
+    unit, entities = encode_groups([table.frame[name].iloc[positions] for name in table.entity])
+    refuse_missing_marks(entities)
+    if table.time is None:
+        order = np.argsort(unit, kind="stable")
+        numbers = _member_numbers(unit[order])
+        return _Rows(positions[order], unit[order], numbers, entities, pd.RangeIndex(1, numbers.max() + 2), _NO_TIME)
+    period, periods, order_doubt = encode_periods(table.frame[table.time].iloc[positions])
+    order = np.argsort(unit * len(periods) + period, kind="stable")
+    unit, period = unit[order], period[order]
+    refuse_missing_marks(periods)
+    refuse_two_spellings(entities, unit, period, are_periods=False)
+    refuse_two_spellings(periods, period, unit, are_periods=True)
+    _refuse_duplicates(table, unit, period, entities, periods)
+    return _Rows(positions[order], unit, period, entities, periods, order_doubt)
+
+
+def _member_numbers(unit: Ints) -> Ints:
+    return np.arange(len(unit)) - np.searchsorted(unit, unit)
+
+
+def _add_lags(table: Table, rows: _Rows, lags: list[Lagged], gaps: dict[str, Bools]) -> Bools:
+    """Add the lagged columns to the table and to `gaps`, and say which rows have all the periods that they need."""
+    if lags and rows.order_doubt:
+        raise InputError(f"lag() needs the order of time. {rows.order_doubt}")
+    has_all = np.ones(len(rows.unit), dtype=bool)
+    for lag in lags:
+        earlier, exists = earlier_rows(rows.unit, period_steps(rows.periods)[rows.period], lag.periods)
+        sources, column = np.arange(len(table.frame)), table.frame[lag.column]
+        sources[rows.positions] = rows.positions[earlier]
+        table.frame[lag.name] = column.take(sources).set_axis(table.frame.index)
+        gaps[lag.name] = is_missing(column)[sources]
+        gaps[lag.name][rows.positions[~exists]] = False
+        has_all &= exists
+    return has_all
+
+
+def _complete_rows(rows: _Rows, gaps: dict[str, Bools], missing: str) -> Bools:
+    keep = np.ones(len(rows.unit), dtype=bool)
+    for name, is_gap in gaps.items():
+        holes = is_gap[rows.positions]
+        if holes.all() or (missing == "raise" and holes.any()):
+            raise InputError(
+                f"The column {name!r} is missing in {holes.sum():,} of {len(keep):,} rows, first for "
+                f"{rows.locate(int(holes.argmax()))}. Fill them"
+                + ("." if holes.all() else ", or pass missing='drop' to leave those rows out.")
+            )
+        keep &= ~holes
+    return keep
+
+
+def _refuse_undefined(name: str, values: Floats, rows: _Rows) -> None:
+    bad = ~np.isfinite(values)
+    if bad.any():
+        value = values[bad.argmax()]
+        raise InputError(
+            f"{name!r} is {'undefined' if np.isnan(value) else 'infinite'} ({value}) in {bad.sum():,} rows, "
+            f"first for {rows.locate(int(bad.argmax()))}. Logs of zero or less and division by zero do this. "
+            "Drop those rows, or set the value behind them to NaN."
+        )
+
+
 def _labelled_rows(table: Table, gaps: dict[str, Bools], used: list[str]) -> Ints:
-    """Positions of the rows with both labels; others must be empty."""
-    keys = [*table.entity, table.time]
+    """Positions of the rows with all their labels; others must be empty."""
+    keys = table.key_names
     holds_data = np.logical_or.reduce([~gaps[name] for name in used if name not in keys] or [gaps[keys[0]] & False])
     for name in keys:
         orphans = gaps[name] & holds_data
@@ -117,7 +225,7 @@ def _labelled_rows(table: Table, gaps: dict[str, Bools], used: list[str]) -> Int
             )
     rows = np.flatnonzero(~np.logical_or.reduce([gaps[name] for name in keys]))
     if not len(rows):
-        raise InputError(f"No row has both {keys[0]!r} and {table.time!r}. Check how the table was read.")
+        raise InputError(f"No row has {' and '.join(map(repr, keys))}. Check how the table was read.")
     return rows
 
 
@@ -155,32 +263,40 @@ def _read_weights(source: Source, names: list[str]) -> Floats:
     return mass
 
 
-def _refuse_shape(table: Table, lengths: Ints, n_periods: int, dropped_rows: int) -> None:
+def _refuse_shape(table: Table, lengths: Ints, n_periods: int, dropped_rows: int, lagless_rows: int) -> None:
     longest = int(lengths.max(initial=0))
     if longest < 2:
         cause = f"Check entity= and time=; if the table is wide: {LONG_FORM}"
         if dropped_rows:
             cause = f"{dropped_rows:,} rows were dropped for missing values; fill them or use other columns."
+        if table.time is None:
+            raise InputError(
+                f"The model needs at least two rows for some unit, but no {', '.join(table.entity)!r} has two. {cause}"
+            )
+        if lagless_rows:
+            raise InputError(
+                f"{lagless_rows:,} rows lack the period that a lag needs, which leaves no unit two rows. Use shorter "
+                f"lags. If the periods in {table.time!r} are unevenly spaced, number them 1, 2, 3, ... first."
+            )
         raise InputError(
             f"The model needs at least two periods for some unit, but {table.time!r} has {n_periods:,} distinct "
             f"{'value' if n_periods == 1 else 'values'} and no {', '.join(table.entity)!r} is seen twice. {cause}"
         )
-    if longest > limits.MAX_PERIODS_PER_UNIT:
-        raise InputError(
-            f"Units have up to {longest:,} periods; the limits are {limits.MAX_PERIODS_PER_UNIT} periods a unit. The "
-            "method is for short panels: check that entity= and time= are not swapped, or keep fewer periods."
-        )
 
 
-def _with_time_effects(regressors: pd.DataFrame, period: Ints, n_dummies: int, time: str) -> Floats:
+def _with_time_effects(regressors: Floats, period: Ints, n_dummies: int, time: str | None) -> Floats:
     width = regressors.shape[1]
     if width + n_dummies == 0:
         raise InputError("The model has no regressor. Name at least one, or add TimeEffects.")
-    cause = f"{n_dummies:,} are time effects: coarsen {time!r} or leave them out." if n_dummies else "Use fewer."
+    cause = (
+        f"{n_dummies:,} are time effects: absorb them, as in y ~ x | {time}, or check that entity= and time= are not "
+        "swapped."
+        if n_dummies
+        else "Use fewer."
+    )
     refuse_large_design(len(period), width, cause, time_effects=n_dummies)
     x = np.zeros((len(period), width + n_dummies))
-    for j in range(width):
-        x[:, j] = regressors.iloc[:, j]
+    x[:, :width] = regressors
     if n_dummies:
         later = np.flatnonzero(period)
         x[later, width + period[later] - 1] = 1

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError, brief
-from qpanel.tables.clusters import Clusters
+from qpanel.tables.clusters import Clusters, refuse_foreign_spelling, warn_of_crossing
 from qpanel.tables.columns import is_missing, plain, shown
 from qpanel.tables.labels import encode_groups, first_of_each
 from qpanel.tables.spellings import refuse_missing_marks
@@ -49,9 +49,12 @@ class Source:
 
     def clusters(self, by: Groups) -> Clusters | None:
         """The clusters that the user names; `None` if each unit is its own."""
+        refuse_foreign_spelling(by, self.table.frame.columns)
         columns = self._grouping_columns(by, "cluster")
         codes, labels = encode_groups(columns)
         refuse_missing_marks(labels)
+        if all(column.nunique() < len(labels) for column in columns):
+            warn_of_crossing([str(column.name) for column in columns], len(labels))
         clusters = Clusters.of(" and ".join(str(column.name) for column in columns), codes)
         if clusters is not None:
             clusters.check_count()
@@ -66,11 +69,16 @@ class Source:
     def refuse_varying(self, column: pd.Series, values: Floats | Ints, role: str) -> None:
         changes = (values[1:] != values[:-1]) & (self.unit[1:] == self.unit[:-1])
         if changes.any():
-            row = int(changes.argmax())
+            row, remedy = int(changes.argmax()), "Use one value a unit, such as its first."
+            if role == "cluster":
+                remedy = (
+                    "A cluster holds whole units: clustering by period, and two-way clustering, are not supported. "
+                    "Time effects take out the periods' common shocks. For units that move, name a coarser group."
+                )
             raise InputError(
                 f"The {role} column {column.name!r} must be constant within a unit, but unit "
                 f"{plain(self.entities[self.unit[row]])} has {shown(column.iloc[row])} and "
-                f"{shown(column.iloc[row + 1])}. Use one value a unit, such as its first."
+                f"{shown(column.iloc[row + 1])}. {remedy}"
             )
 
 
@@ -121,7 +129,7 @@ def _from_series(table: Table, series: pd.Series, role: str) -> pd.Series:
     names = [str(name) for name in index.names]
     if index.equals(table.index):
         return series.reset_index(drop=True)
-    for keys in (table.entity, [*table.entity, table.time]):
+    for keys in (table.entity, table.key_names):
         if sorted(names) == sorted(keys):
             return _looked_up(series, table.keys(names), role)
     as_rows = index.is_unique and table.index.is_unique and _finds(index, table.index).all()

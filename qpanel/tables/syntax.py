@@ -1,25 +1,21 @@
 """Formulas that formulaic would accept, but not in the sense that their writer meant; and idioms from R and Stata."""
 
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any
-
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
+from collections.abc import Iterable
 
 from qpanel.errors import InputError, warn
+from qpanel.tables.terms import operations_in
 
 QUOTED = re.compile(r"`([^`]*)`|\bQ\(\s*(['\"])(.*?)\2\s*\)")
 _STRING = re.compile(r"'[^']*'|\"[^\"]*\"")
-_ACROSS_ROWS = re.compile(r"\b(lag|shift|diff|pct_change|cum(?:sum|prod|max|min)|roll(?:ing)?|expanding|[fb]fill)\s*\(")
+_ACROSS_ROWS = re.compile(r"\b(shift|diff|pct_change|cum(?:sum|prod|max|min)|roll(?:ing)?|expanding|[fb]fill)\s*\(")
 _ARITHMETIC = (
     "In a formula, -, /, ** and ^ combine terms and do no arithmetic. Wrap arithmetic in I(...), as in "
     "I(y - base) ~ x + I(x ** 2)."
 )
 # Patterns outside any function call, and the remedy.
 _FOREIGN_OPERATORS = {
-    r"\|": "Leave out the part after |. The unit effect is always there, + TimeEffects adds the periods', "
-    "C(name) adds other dummies, and conf_int(cluster=) takes the clusters.",
+    r"\|": "Absorbed effects come last and without brackets, as in y ~ x | state^year. There are no random effects.",
     r"&": "Join terms with +. For a condition write I((a == 1) & (b == 1)).",
     r"#": "For Stata's a#b write a:b, and for a##b write a * b.",
     r"%in%": "For R's a %in% b write a:b.",
@@ -31,9 +27,9 @@ _FOREIGN_TERMS = {
     r"[&|~]": "&, | and ~ combine truth values, so compare first, with brackets, as in I((a == 1) & (b == 1)).",
     r"\bfactor\(": "For R's factor(g) write C(g).",
     r"\bifelse\(": "For R's ifelse write np.where.",
-    r"\bi\.\w|\bi\(": "For dummies write C(g), and for the periods' TimeEffects.",
+    r"\bi\.\w|\bi\(": "For dummies write C(g) or C(g, contr.treatment(base=-1)), and for the periods' TimeEffects.",
     r"\bc\.\w": "A number needs no prefix c.",
-    r"\b[LlDdFf]\d*\.[A-Za-z]": "Make lags and differences as columns first, with data.groupby(entity)[name].shift().",
+    r"\b[LlDdFf]\d*\.[A-Za-z]": "Write lag(x) for a lag, lag(x, -1) for a lead, and I(x - lag(x)) for a difference.",
 }
 
 
@@ -43,13 +39,32 @@ def remedy_for(text: str) -> str:
     return next((remedy for pattern, remedy in _FOREIGN_TERMS.items() if re.search(pattern, text)), "")
 
 
+def split_at_bar(text: str) -> tuple[str, str | None]:
+    """The equation, and the absorbed effects after `|` if it has any."""
+    masked, depth, bars = _STRING.sub(_blanked, QUOTED.sub(_blanked, text)), 0, []
+    for position, character in enumerate(masked):
+        depth += (character in "({") - (character in ")}")
+        if character == "|" and not depth:
+            bars.append(position)
+    if len(bars) > 1 or (bars and "~" in masked[bars[0] :]):
+        raise InputError(
+            "A formula takes one |, with the absorbed effects after it. Instruments are not supported, and clusters go "
+            "in the model's cluster=."
+        )
+    return (text[: bars[0]], text[bars[0] + 1 :]) if bars else (text, None)
+
+
+def _blanked(found: re.Match[str]) -> str:
+    return "_" * len(found[0])
+
+
 def refuse_misleading_text(text: str) -> None:
     """What can be seen before the formula is parsed."""
     text = QUOTED.sub("_", text)
     if across := _ACROSS_ROWS.search(text):
         raise InputError(
-            f"{across[1]}() in a formula would run across units, since it does not know where one ends. Make a "
-            "column first, for instance with data.groupby(entity)[name].shift()."
+            f"{across[1]}() in a formula would run across units, since it does not know where one ends. Use "
+            "lag(x), or make a column first with data.groupby(entity)."
         )
     if re.search(r"TimeEffects\s*[*:]|[*:]\s*TimeEffects", text):
         raise InputError("TimeEffects cannot be interacted. Use the time column instead, as in x * C(year).")
@@ -64,16 +79,13 @@ def refuse_misleading_text(text: str) -> None:
 
 def refuse_vanishing_terms(text: str) -> None:
     """Products, powers and differences that formulaic would quietly reduce to less than was written."""
-    for node in _operations(DefaultFormulaParser().get_ast(text)):
-        if len(node.args) != 2 or node.operator.symbol not in ("*", ":", "**", "^", "-"):
-            continue
-        symbol, (left, right) = node.operator.symbol, map(_terms, node.args)
+    for symbol, left, right, right_text in operations_in(text, ("*", ":", "**", "^", "-")):
         if symbol == "-":
             if right and not left & right:
                 raise InputError(f"{_spelled(right)} is subtracted, but is not among the terms. {_ARITHMETIC}")
             continue
         if symbol in ("**", "^"):
-            right = set() if str(node.args[1]) == "1" else left
+            right = set() if right_text == "1" else left
         shared = sorted(set().union(*left) & set().union(*right))
         if shared and min(len(left), len(right)) == 1:
             raise InputError(f"{shared[0]} times itself would vanish from the formula. Write I({shared[0]} ** 2).")
@@ -102,7 +114,7 @@ def refuse_unquoted_names(text: str, columns: Iterable[str]) -> None:
 def _outside_calls(text: str) -> str:
     """The text with each function call, and each Python expression in braces, as one character."""
     kept, depth = [], 0
-    for before, character in zip(" " + text, _STRING.sub(lambda found: "_" * len(found[0]), text), strict=False):
+    for before, character in zip(" " + text, _STRING.sub(_blanked, text), strict=False):
         opens_code = character == "{" or (character == "(" and (before.isalnum() or before in "_)]"))
         if depth:
             depth += (character in "({") - (character in ")}")
@@ -110,19 +122,6 @@ def _outside_calls(text: str) -> str:
             kept.append("_" if opens_code else character)
             depth = int(opens_code)
     return "".join(kept)
-
-
-def _operations(node: Any) -> Iterator[Any]:
-    if isinstance(node, ASTNode):
-        for argument in node.args:
-            yield from _operations(argument)
-        yield node
-
-
-def _terms(node: Any) -> set[frozenset[str]]:
-    """The factors of each term that a part of the formula stands for, without the intercept."""
-    terms = (frozenset(str(factor.expr) for factor in term.factors if term.degree) for term in node.to_terms())
-    return {term for term in terms if term}
 
 
 def _spelled(terms: set[frozenset[str]]) -> str:

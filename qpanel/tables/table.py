@@ -27,6 +27,9 @@ class Table:
     def __init__(self, data: Any, entity: Names | None, time: Hashable | None) -> None:
         data = _as_pandas(data)
         self.frame = data.reset_index(drop=True).set_axis([str(name) for name in data.columns], axis=1)
+        for position, dtype in enumerate(self.frame.dtypes):
+            if isinstance(dtype, pd.ArrowDtype):
+                self.frame.isetitem(position, _from_arrow(self.frame.iloc[:, position]))
         repeated = self.frame.columns[self.frame.columns.duplicated()]
         if len(repeated):
             raise InputError(
@@ -49,9 +52,18 @@ class Table:
         hint = suggest(name, self.frame.columns)
         if len(spread) > 1:
             hint = f"With {spread[0]!r} and {spread[1]!r} the table may be wide. {LONG_FORM}"
+        elif joined := [
+            other for other in self.frame.columns if name in re.split(r'"?\s*[;,\t|]\s*"?', other.strip('"'))
+        ]:
+            hint = f"It is part of the column {joined[0]!r}: check the sep= and decimal= that the file was read with."
         elif self.frame.shape[1] == 1:
             hint = f"Its only column is {self.frame.columns[0]!r}: check the sep= or sheet_name= it was read with."
         raise InputError(f"The {role} column {name!r} is not in the table. {hint}")
+
+    @property
+    def key_names(self) -> list[str]:
+        """The unit's columns, and then the period's if there is one."""
+        return self.entity if self.time is None else [*self.entity, self.time]
 
     def keys(self, names: list[str]) -> pd.Index:
         """Each row's labels in some columns."""
@@ -72,21 +84,23 @@ class Table:
             names.append(str(name))
         return names
 
-    def _find_keys(self, entity: list[str], time: list[str], levels: list[str]) -> tuple[list[str], str]:
+    def _find_keys(self, entity: list[str], time: list[str], levels: list[str]) -> tuple[list[str], str | None]:
         spare = [name for name in levels if name not in entity + time]
         if not entity and not time and len(spare) == 2:
             entity, time = spare[:1], spare[1:]
         elif len(spare) == 1 and bool(entity) != bool(time):
             entity, time = entity or spare, time or spare
-        if not entity or len(time) != 1:
+        if not entity or len(time) > 1:
             raise InputError(
                 "Name the unit and period columns with entity= and time= (one column for time), or give the "
                 f"table a two-level index (entity, time). If the table is wide: {LONG_FORM}"
             )
-        if time[0] in entity:
+        if time and time[0] in entity:
             raise InputError(f"The column {time[0]!r} cannot be both entity and time. Name two columns.")
         for name in entity:
             self.column(name, "entity")
+        if not time:
+            return entity, None
         if time[0] not in self.frame.columns and not self.frame.duplicated(entity).any():
             raise InputError(
                 f"The time column {time[0]!r} is not in the table, and with one row a unit it looks wide. " + LONG_FORM
@@ -115,6 +129,22 @@ def _as_pandas(data: Any) -> pd.DataFrame:
     if data.empty:
         raise InputError("The table has no rows or no columns. Check the filter that made it.")
     return data
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    """The two Arrow types that pandas holds but cannot work on: a dictionary, with its order, and a view of text."""
+    import pyarrow
+
+    kind = column.dtype.pyarrow_dtype
+    if not pyarrow.types.is_dictionary(kind) and str(kind) != "string_view":
+        return column
+    values = pyarrow.chunked_array(column.array.__arrow_array__())
+    if not pyarrow.types.is_dictionary(kind):
+        return pd.Series(values.to_pylist(), dtype=object)
+    levels = dict.fromkeys(
+        label for chunk in values.chunks for label in chunk.dictionary.to_pylist() if label is not None
+    )
+    return pd.Series(pd.Categorical(values.to_pylist(), list(levels), ordered=kind.ordered))
 
 
 def _from_polars(column: Any) -> Any:

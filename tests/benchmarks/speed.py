@@ -5,7 +5,6 @@ import resource
 import subprocess
 import sys
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -31,11 +30,6 @@ CASES = {}
 def case(function):
     CASES[function.__name__] = function
     return function
-
-
-def run(name):
-    warnings.simplefilter("ignore")
-    return CASES[name]()
 
 
 def timed(function, repeats=1):

@@ -1,7 +1,5 @@
 """Tables of several fits, LaTeX, and what a summary says first."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,14 +37,6 @@ def test_other_packages_keep_their_own_estimates_and_intervals(panel, result, al
     assert found.loc["within", interval].tolist() == within.conf_int(level=1 - alpha).loc["x"].tolist()
     assert found.loc["pooled", interval].tolist() == pooled.conf_int(alpha=alpha).loc["x"].tolist()
     assert found["estimate"].tolist()[1:] == [within.params["x"], pooled.params["x"], 7]
-
-
-def test_a_result_with_the_methods_of_pyfixest(result):
-    fixest = SimpleNamespace(
-        coef=lambda: pd.Series({"x": 1.0}), confint=lambda alpha: pd.DataFrame([[1 - alpha, 1 + alpha]], ["x"])
-    )
-    found = qp.compare([result, fixest], alpha=0.25).tidy().iloc[1]
-    assert found[["fit", "estimate", "conf_lower", "conf_upper"]].tolist() == ["(2)", 1, 0.75, 1.25]
 
 
 def test_the_foot_of_the_table_describes_each_fit(panel, result):

@@ -78,7 +78,8 @@ def test_programs_work_on_bins_of_whole_paths(criterion):
 def test_with_feedback_only_the_predetermined_set_holds_the_truth():
     table = feedback_panel(3000)
     model = sample_model(table, "y ~ x", exogeneity="predetermined")
-    result = model.fit(tol=0.01)
+    assert covers([ends(model.fit())], [(1, 1)])
+    result = model.fit(criterion=qp.Crossing(), tol=0.01)
     assert covers(result.project("x").inside, [(1, 1)]) and np.isfinite(ends(result)).all()
     assert covers(result.project("x").intervals, model.fit(criterion=qp.Pairwise(), tol=0.01).project("x").inside)
     assert not sample_model(table, "y ~ x").evaluate([1], cells=qp.Cells(min_size=50)).feasible
@@ -101,10 +102,11 @@ def test_predetermined_cells_use_only_the_earlier_history():
     assert decisions == {True, False}
 
 
-def test_rare_movers_leave_a_predetermined_slope_unbounded():
+def test_rare_movers_leave_a_predetermined_slope_unbounded_by_the_crossing_inequalities():
     rng = np.random.default_rng(1)
     x = np.column_stack([np.zeros(200), np.arange(200) < 30])
-    result = sample_model(long_table(y=x + rng.normal(size=(200, 2)), x=x), "y ~ x", exogeneity="predetermined").fit()
+    model = sample_model(long_table(y=x + rng.normal(size=(200, 2)), x=x), "y ~ x", exogeneity="predetermined")
+    result = model.fit(criterion=qp.Crossing())
     assert result.tidy().loc[0, ["lower_status", "upper_status"]].tolist() == ["unbounded", "unbounded"]
 
 

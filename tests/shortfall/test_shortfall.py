@@ -1,10 +1,10 @@
 """The shortfall bound, on laws and on samples."""
 
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from sklearn.linear_model import LinearRegression
 
 import qpanel as qp
 from qpanel.shortfall.bound import ShortfallInequalities
@@ -49,6 +49,14 @@ def fitting_points(law, q, slack):
     return [b for b in near if literal.member(law, [b], q, lambda *cell: literal.misfit(*cell) <= slack + 1e-9)]
 
 
+class Unclipped(ShortfallInequalities):
+    clips = False
+
+
+def unclipped(found):
+    return Unclipped(found.design, found.level, found.contrasts, found.predicted, None, found.placement)
+
+
 def inequalities_of(model, q):
     return model._request(q, SHORTFALL, "auto").target().inequalities[0]
 
@@ -76,7 +84,7 @@ def test_it_holds_the_literal_sharp_set(q, slack):
         arbitrary = 3 * np.sin(5 * design.x[:, 0] + design.panel.period)
         contrasts = regression_contrasts(SHORTFALL.predictor(design, q), min(q, 1 - q))
         for inequalities in (own, ShortfallInequalities(design, q, contrasts, arbitrary, None)):
-            plain = replace(inequalities, clips=False)
+            plain = unclipped(inequalities)
             assert points and all(passes(part, [b], slack) for b in points for part in (inequalities, plain))
             clipped += (inequalities.at_slack(slack).shortfalls < plain.at_slack(slack).shortfalls).any()
         assert covers(model.fit(q, criterion=SHORTFALL, slack=slack).project("b1").intervals, [(b, b) for b in points])
@@ -89,7 +97,7 @@ def test_a_laws_set_is_the_literal_bound_before_clipping(q):
     for _ in range(4):
         law = law_with_a_set(rng, q, k=2)
         model = law_model(law)
-        plain = replace(inequalities_of(model, q), clips=False)
+        plain = unclipped(inequalities_of(model, q))
         result = quietly(model.fit, q, criterion=SHORTFALL)
         for b in (rng.normal(size=(12, 2)) * rng.choice([0.3, 3, 30], (12, 1))).round(2).tolist():
             expected = literal.member(law, b, q, literal.shortfalls_overlap)
@@ -245,8 +253,8 @@ def test_coverage_where_the_inequality_is_tight(row):
 
 def test_what_it_refuses():
     table = controls_panel(0, 50, 3)
-    with pytest.raises(qp.QPanelError, match="Shortfall needs strict exogeneity"):
-        sample_model(table, "y ~ x1", exogeneity="predetermined").fit(criterion=[qp.Pairwise(), SHORTFALL])
+    with pytest.raises(qp.QPanelError, match="predetermined regressors rule out"):
+        sample_model(table, "y ~ x1", exogeneity="predetermined").fit(criterion=qp.Shortfall(LinearRegression()))
     for keywords in ({"learner": "forest"}, {"learner": qp.Shortfall}, {"seed": -1}, {"seed": 0.5}):
         with pytest.raises(qp.QPanelError, match=next(iter(keywords))):
             qp.Shortfall(**keywords)

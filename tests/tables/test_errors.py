@@ -59,7 +59,7 @@ TABLES = [
         {"exogeneity": "predetermined"},
         "ambiguous",
     ),
-    (CLEAN.assign(id=CLEAN.index % 2, t=CLEAN.index), {}, "limits are 200 periods"),
+    (CLEAN.assign(id=CLEAN.index % 2, t=CLEAN.index), {}, "are not swapped"),
     (CLEAN.assign(t=CLEAN.index), {}, "599 are time effects"),
     (CLEAN.assign(g=CLEAN.index), {"formula": "y ~ x + C(g)"}, r"'C\(g\)' makes 599"),
 ]
@@ -122,7 +122,7 @@ def test_a_vector_from_outside_the_table_is_refused():
     [
         ("y ~ pd.cut(w + x, [1.5, 3])", "null values"),
         ("y ~ I(x.shift(1).fillna(0))", "across units"),
-        ("y ~ lag(x)", "across units"),
+        ("y ~ x.shift()", "across units"),
         ("y - w ~ x", r"I\(\.\.\.\)"),
         ("y ~ x + x**2", r"I\(\.\.\.\)"),
         ("y ~ x * TimeEffects", r"C\(year\)"),

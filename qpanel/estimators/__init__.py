@@ -1,0 +1,1 @@
+"""Point estimates, one file a method, with their solver and their bootstrap. docs/estimates.md defines them."""

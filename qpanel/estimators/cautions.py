@@ -1,0 +1,95 @@
+"""The cases in which an estimate has no meaning, or less than it seems to."""
+
+import numpy as np
+
+from qpanel._typing import Floats
+from qpanel.errors import InputError
+from qpanel.estimators.bootstrap import moving_clusters
+from qpanel.estimators.estimator import METHODS, Estimator
+from qpanel.estimators.sample import Solution
+from qpanel.tables.clusters import FEW_CLUSTERS
+from qpanel.tables.design import Design
+from qpanel.tables.terms import short_name
+from qpanel.wording import count, listed
+
+NO_SPREAD = 1e-4  # in standard units; the draws are solved no more closely
+_FEW_MOVERS = 20  # clusters; with fewer, the draws differ mostly in which movers they hold
+
+
+def typical_periods(design: Design) -> int:
+    """The median number of rows in a unit."""
+    return int(np.median(design.panel.lengths))
+
+
+def refuse_meaningless(design: Design, estimator: Estimator) -> None:
+    panel = design.panel
+    if panel.population:
+        raise InputError(
+            "A population law has nothing to estimate: its set, from fit(), is the answer. If the rows are a sample, "
+            "build the model with population=False."
+        )
+    if estimator.jackknife and panel.order_doubt:
+        raise InputError(f"The jackknife splits each unit into an earlier and a later half. {panel.order_doubt}")
+    least, longest = METHODS[estimator.method].least_periods + panel.n_unit_slopes, int(panel.lengths.max())
+    if longest < least:
+        raise InputError(
+            f"method={estimator.method!r} needs at least {least} periods, and no unit has more than {longest}. With so "
+            "few, a unit's residuals say nothing about their scale. Use another method, or fit() for the bounds."
+        )
+    if estimator.jackknife and longest < 2 * least:
+        raise InputError(
+            f"The jackknife needs {2 * least} periods, {least} for each half, and no unit has more than {longest}. "
+            "Pass jackknife=False."
+        )
+
+
+def on_the_estimate(design: Design, estimator: Estimator, solution: Solution) -> list[str]:
+    panel, found = design.panel, []
+    lacking = np.flatnonzero(np.isnan(solution.coefficients[0, : panel.n_regressors]))
+    if absorbed := [panel.names[j] for j in lacking if design.absorbed[j].any()]:
+        found.append(
+            f"There is no estimate for {listed(absorbed, 8)}: the effects absorb each of them, alone or together with "
+            "other regressors. The other slopes are the same with or without them."
+        )
+    if others := [panel.names[j] for j in lacking if not design.absorbed[j].any()]:
+        where = "one of the jackknife's halves" if estimator.jackknife else "these data"
+        found.append(f"There is no estimate for {listed(others, 8)}, which {where} cannot tell from other columns.")
+    if estimator.method == "koenker" and not estimator.penalty and typical_periods(design) <= 2:
+        found.append(
+            "With two periods a unit, method='koenker' is a median regression of changes, so it hardly depends on q "
+            "and says nothing about other quantiles. Use fit_quantiles() for the bounds at each."
+        )
+    if solution.bad_scales:
+        found.append(
+            f"The fitted scale is not positive in {100 * solution.bad_scales:.2g}% of the rows, which the model of "
+            "location "
+            "and "
+            "scale rules out. Quantiles cross there, so compare the estimates with those of another method."
+        )
+    return found
+
+
+def on_the_bootstrap(design: Design, draws: Floats) -> list[str]:
+    """`draws` are in standard units."""
+    panel, found = design.panel, []
+    noun, n_clusters = panel.independent_noun, int(panel.cluster_codes.max()) + 1
+    is_estimated = np.count_nonzero(~np.isnan(draws[:, :, : panel.n_regressors]), axis=(0, 1)) > 0
+    few = [
+        f"{short_name(name)} ({count(movers, noun)})"
+        for name, movers, is_shown in zip(panel.names, moving_clusters(design), is_estimated, strict=False)
+        if is_shown and 0 < movers < _FEW_MOVERS
+    ]
+    if n_clusters < FEW_CLUSTERS:
+        found.append(
+            f"With {count(n_clusters, noun)}, the bootstrap's standard errors are rough, and may be too small."
+        )
+    if few and n_clusters >= _FEW_MOVERS:
+        found.append(f"Few {noun}s move {listed(few, 6)}, so those standard errors may be much too small.")
+    estimated = np.flatnonzero(is_estimated)
+    spreads = np.nanmax(draws[:, :, estimated], axis=0) - np.nanmin(draws[:, :, estimated], axis=0)
+    if stuck := [panel.names[j] for j in estimated[(spreads < NO_SPREAD).any(axis=0)]]:
+        found.append(
+            f"Every draw gave the same slope for {listed(stuck, 6)}, as happens when the outcome has few values. A "
+            "standard error of zero then shows no precision: use fit() for an interval."
+        )
+    return found

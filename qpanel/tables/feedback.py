@@ -1,0 +1,82 @@
+"""Which regressors may respond to earlier errors: those that the user names, and every lag of the outcome."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qpanel._typing import Bools, Floats, Ints
+from qpanel.errors import InputError, suggest
+from qpanel.tables.lags import Lagged, earlier_rows, period_steps
+from qpanel.tables.panel import Panel
+from qpanel.tables.terms import Terms
+
+_LONGEST_LAG = 12  # that is looked for in a column that the user built: a year of months
+_ENOUGH_UNITS, _ENOUGH_ROWS = 1_000, 5_000  # to recognise one
+_SAME_VALUE = 1e-6  # relative; a lag may have been stored in single precision
+_LEAST_EVIDENCE = 5  # rows in which it differs from the current outcome
+_STRAY_SHARE = 0.01  # of those rows, in which a lag may differ from the earlier outcome too
+_MANY_VALUES = 30  # a column with fewer may follow the earlier outcome's order by chance, or through the effect
+
+
+def predetermined_columns(
+    panel: Panel, reads: Sequence[set[Lagged]], outcome_reads: set[Lagged], named: list[str]
+) -> tuple[int, ...]:
+    """`reads` holds each regressor's columns. What is built from a predetermined column is predetermined too."""
+    terms, all_columns = Terms(panel.names[: len(reads)]), {part.column for parts in reads for part in parts}
+    columns = set()
+    for name in named:
+        spelled = terms.spelled(name)
+        if name not in all_columns and spelled is None:
+            raise InputError(
+                f"predetermined names no regressor {name!r}. {suggest(name, [*terms.names, *all_columns])}"
+            )
+        columns |= (
+            {name}
+            if name in all_columns or spelled is None
+            else {part.column for part in reads[terms.names.index(spelled)]}
+        )
+    built = _lags_of_outcome(panel) if panel.has_time else []
+    columns |= {part.column for j in built if len(reads[j]) == 1 for part in reads[j]}
+    of_outcome = {part.column for part in outcome_reads}
+    found = []
+    for j, parts in enumerate(reads):
+        for part in (part for part in parts if part.periods < 0 and part.column in columns | of_outcome):
+            raise InputError(
+                f"{panel.names[j]} holds a later value of {part.column!r}, which responds to this period's error. "
+                "The model allows no such regressor: leave it out."
+            )
+        if j in built or any(part.column in columns or (part.column in of_outcome and part.periods) for part in parts):
+            found.append(j)
+    return tuple(found)
+
+
+def _lags_of_outcome(panel: Panel) -> list[int]:
+    """The regressors that repeat an earlier outcome, or an earlier value of such a regressor, or keep their order."""
+    end = np.searchsorted(panel.unit, max(_ENOUGH_UNITS, panel.unit[min(_ENOUGH_ROWS, len(panel.y) - 1)]), side="right")
+    unit, period = panel.unit[:end], panel.period[:end]
+    steps = period_steps(panel.periods)[period]
+    found: list[int] = []
+    sources = [panel.y]
+    for source in sources:  # the list grows with each lag that is found
+        for periods in range(1, min(_LONGEST_LAG, int(steps.max())) + 1):
+            earlier, exists = earlier_rows(unit, steps, periods)
+            rows = np.flatnonzero(exists)[:_ENOUGH_ROWS]
+            x = panel.x[rows, : panel.n_regressors]
+            follows = _follows(x, source[earlier[rows]], source[rows], period[rows])
+            for j in np.flatnonzero(follows & (x != panel.x[earlier[rows], : panel.n_regressors]).any(axis=0)).tolist():
+                if j not in found:
+                    found.append(j)
+                    sources.append(panel.x[:, j])
+    return found
+
+
+def _follows(x: Floats, earlier: Floats, current: Floats, period: Ints) -> Bools:
+    """For each column of `x`. Only rows of one period are compared, since any two trends have the same order."""
+    order = np.lexsort((earlier, period))
+    is_pair = np.diff(period[order]) == 0
+    changes, is_tied = np.diff(x[order], axis=0)[is_pair], np.diff(earlier[order])[is_pair] == 0
+    rises, falls = (changes > 0).sum(axis=0), (changes < 0).sum(axis=0)
+    keeps_order = (np.minimum(rises, falls) == 0) & (rises + falls >= max(_MANY_VALUES, np.count_nonzero(~is_tied) / 2))
+    strays, evidence = ((~np.isclose(x, y[:, None], rtol=_SAME_VALUE, atol=0)).sum(axis=0) for y in (earlier, current))
+    repeats = (evidence >= _LEAST_EVIDENCE) & (strays <= _STRAY_SHARE * evidence) & (rises > 0)
+    return repeats | (keeps_order & ~changes[is_tied].any(axis=0))

@@ -1,0 +1,170 @@
+"""The speed benchmark's cases for point estimates, absorbed effects, lags and long panels."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+
+import numpy as np
+import pandas as pd
+
+import qpanel as qp
+from tests.benchmarks.speed import case, peak_megabytes, quantreg, row, timed
+from tests.helpers import (
+    WAGE_EQUATION,
+    autoregression,
+    controls_formula,
+    controls_panel,
+    grouped_panel,
+    sample_model,
+    wage_model,
+)
+
+METHODS = ("koenker", "canay", "moments", "mundlak")
+SPARSE_QUANTREG = """
+suppressMessages({library(quantreg); library(Matrix)})
+d <- read.csv("%s")
+m <- cbind(sparse.model.matrix(~ 0 + factor(id) + factor(t), d), as.matrix(d[paste0("x", 1:10)]))
+m <- as(m, "RsparseMatrix")
+x <- new("matrix.csr", ra = m@x, ja = m@j + 1L, ia = m@p + 1L, dimension = dim(m))
+seconds <- system.time(fit <- rq.fit.sfn(x, d$y, 0.5, control = list(tmpmax = 1e6, nsubmax = 1e7, nnzlmax = 1e7)))[3]
+cat(seconds, tail(fit$coef, 10))
+"""
+
+
+@case
+def estimates_of_a_large_panel():
+    table, name = controls_panel(0, 100_000, 5, 10), "100,000 units, T = 5, ten regressors"
+    model, small = (sample_model(rows, controls_formula(10)) for rows in (table, table.query("id < 25000")))
+    times = {method: timed(lambda method=method: model.estimate(method=method), 2)[0] for method in METHODS}
+    summaries = {method: timed(lambda method=method: model.estimate(method=method).summary())[0] for method in METHODS}
+    peak, x = peak_megabytes(), pd.get_dummies(table.drop(columns=["id", "y"]), columns=["t"], dtype=float)
+    pooled = min(quantreg(table["y"], x, 0.5) for _ in range(2))
+    rows = [
+        row(f"{name}, {method}", times[method], peak, "QuantReg", pooled, f"summary: {summaries[method]:.0f} s")
+        for method in METHODS
+    ]
+    return [*rows, row(f"{name}, koenker", times["koenker"], peak, "25,000 units", timed(small.estimate, 2)[0])]
+
+
+@case
+def estimates_of_the_wage_equation():
+    model, name = wage_model(WAGE_EQUATION), "wage equation, five quantiles with standard errors"
+    quantiles, bounds = [0.1, 0.25, 0.5, 0.75, 0.9], timed(lambda: model.fit().summary(), 2)[0]
+    times = {method: timed(lambda method=method: model.estimate(quantiles, method).summary())[0] for method in METHODS}
+    return [
+        row(f"{name}, {method}", times[method], peak_megabytes(), "one fit and summary", bounds) for method in times
+    ]
+
+
+@case
+def estimates_beside_r():
+    """It needs R with `quantreg`, which Debian has as `r-cran-quantreg`."""
+    if not shutil.which("Rscript"):
+        return []
+    table = controls_panel(0, 10_000, 5, 10)
+    seconds, result = timed(sample_model(table, controls_formula(10)).estimate, 3)
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(f"{folder}/panel.csv", index=False)
+        script = SPARSE_QUANTREG % f"{folder}/panel.csv"
+        theirs, *slopes = map(float, subprocess.check_output(["Rscript", "-"], input=script, text=True).split())
+    note = f"slopes differ by {np.abs(result.params.iloc[:10] - slopes).max():.0e}"
+    return [row("10,000 units, T = 5, ten regressors, koenker", seconds, peak_megabytes(), "rq.fit.sfn", theirs, note)]
+
+
+def fit_and_estimate(name, table, formula, plain_formula="y ~ x1 + x2 + x3", **keywords):
+    seconds = timed(lambda: sample_model(table, formula, **keywords).fit().summary())[0]
+    estimate, peak = timed(sample_model(table, formula, **keywords).estimate)[0], peak_megabytes()
+    plain = timed(lambda: sample_model(table, plain_formula).fit().summary())[0]
+    return [row(f"{name}, fit and summary", seconds, peak, "unit effects alone", plain, f"koenker: {estimate:.1f} s")]
+
+
+@case
+def absorbed_groups_by_year():
+    return fit_and_estimate(
+        "500,000 rows, 5,000 effects", grouped_panel(0, 100_000, 5, 1000, 3), "y ~ x1 + x2 + x3 | g^t"
+    )
+
+
+@case
+def absorbed_trends():
+    table = grouped_panel(0, 100_000, 5, 1000, 3)
+    return fit_and_estimate("500,000 rows, 5,000 effects and unit trends", table, "y ~ x1 + x2 + x3 | g^t + id[t]")
+
+
+@case
+def absorbed_firms():
+    tables = {firms: grouped_panel(0, 100_000, 5, firms, 3) for firms in (1000, 4900, 20_000)}
+    rows = [
+        line
+        for firms in (1000, 4900)
+        for line in fit_and_estimate(
+            f"100,000 workers in {firms:,} firms", tables[firms], "y ~ x1 + x2 + x3 | firm + t"
+        )
+    ]
+
+    def refused():
+        try:
+            sample_model(tables[20_000], "y ~ x1 + x2 + x3 | firm + t")
+        except qp.QPanelError:
+            return "refused"
+
+    seconds, outcome = timed(refused)
+    return [*rows, row("100,000 workers in 20,000 firms", seconds, None, note=outcome)]
+
+
+@case
+def absorbed_trade():
+    table = controls_panel(0, 100 * 100, 10, 3).assign(
+        exporter=lambda data: data["id"] // 100, importer=lambda data: data["id"] % 100
+    )
+    return fit_and_estimate(
+        "100 exporters by 100 importers, T = 10", table, "y ~ x1 + x2 + x3 | exporter^t + importer^t"
+    )
+
+
+@case
+def daily_data():
+    def seconds(days):
+        table = controls_panel(0, 200, days, 3)
+        return timed(lambda: sample_model(table, "y ~ x1 + x2 + x3 | t").fit().summary())[0]
+
+    return [
+        row("200 units by 3,650 days, with their effects", seconds(3650), peak_megabytes(), "365 days", seconds(365))
+    ]
+
+
+@case
+def dynamic_panel():
+    table = autoregression(0, 100_000, 6)
+    return fit_and_estimate(
+        "100,000 units, T = 5, two predetermined", table, "y ~ lag(y) + x + TimeEffects", "y ~ x", predetermined="x"
+    )
+
+
+@case
+def real_designs():
+    """The panels that are not bundled need `QPANEL_PANELS`."""
+    guns = "lv ~ lag(lv) + law + prisoners + density + income + population + afam + cauc + male + TimeEffects"
+    crime = "lcrmrte ~ lag(lcrmrte) + lprbarr + lprbconv + lprbpris + lavgsen + lpolpc + TimeEffects"
+    designs = [
+        ("wage_panel", "lwage ~ union + married | year + nr[year]", "nr", "year", "union"),
+        ("wage_panel", "lwage ~ lag(lwage) + union + married + TimeEffects", "nr", "year", "union"),
+        ("crime", crime, "county", "year", "lprbarr"),
+        ("castle", "l_homicide ~ post | region^year", "state", "year", "post"),
+        ("castle", "l_homicide ~ post | year + state[year]", "state", "year", "post"),
+        ("flights", "dep_delay ~ precip + wind | date", "route", "date", "precip"),
+        ("galton", "height ~ male", "family", None, "male"),
+        ("guns", guns, "state", "year", "law"),
+    ]
+    rows, folder = [], os.environ.get("QPANEL_PANELS")
+    for panel, formula, entity, time, name in designs:
+        load = getattr(qp.datasets, f"load_{panel}", None)
+        if load or folder:
+            model = qp.PanelQuantileModel.from_formula(
+                formula, load() if load else pd.read_csv(f"{folder}/{panel}.csv.gz"), entity, time
+            )
+            seconds, found = timed(lambda model=model: model.fit().tidy(conf_int=True).set_index("coefficient"))
+            ends = found.loc[name, ["lower", "upper", "conf_lower", "conf_upper"]].astype(float).round(2).tolist()
+            rows.append(row(f"{panel}: {formula[-40:]}", seconds, peak_megabytes(), note=f"{name}: {ends}"))
+    return rows
