@@ -4,6 +4,7 @@ The effect with the most coefficients goes in closed form. What it leaves of the
 factorised. Alternating projections would stall, since the weights span many orders of magnitude.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -15,8 +16,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from qpanel._typing import Bools, Floats, Ints
+from qpanel.errors import SolverError
 
-_RIDGE = 1e-12  # effects overlap, so their system is singular; this is well above its rounding error
+# Effects overlap, so their system is singular. The least of these that exceeds its rounding error is added.
+_RIDGES = (1e-12, 1e-10, 1e-8)
 _SPANNED = 1e-20  # of a column's sum of squares within a level; a remainder so small is rounding error
 _DENSE_SHARE = 0.05  # of nonzeros, from which a dense product is quicker
 _SMALL_SYSTEM = 200  # coefficients; up to here a dense factorisation is quicker, however sparse they are
@@ -133,15 +136,17 @@ class Projection:
 
 def _factorised(gram: sparse.sparray, shared: sparse.sparray, *, is_dense: bool) -> Callable[[Floats], Floats]:
     """A solver for `gram - shared' shared`."""
-    diagonal = gram.diagonal()
-    gram = gram + sparse.diags_array(np.where(diagonal > 0, _RIDGE * diagonal, 1.0))
+    diagonal = np.where(gram.diagonal() > 0, gram.diagonal(), 1.0)
     if not is_dense:
-        system = (gram - shared.T @ shared).tocsc()
+        system = (gram - shared.T @ shared + sparse.diags_array(_RIDGES[0] * diagonal)).tocsc()
         return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
-    if shared.nnz > _DENSE_SHARE * np.prod(shared.shape):
-        full = shared.toarray()
-        system = gram.toarray() - full.T @ full
-    else:
-        system = (gram - shared.T @ shared).toarray()
-    factor = linalg.cho_factor(system.T, overwrite_a=True, check_finite=False)
-    return partial(linalg.cho_solve, factor, check_finite=False)
+    full = shared.toarray() if shared.nnz > _DENSE_SHARE * np.prod(shared.shape) else None
+    for ridge in _RIDGES:
+        raised = gram + sparse.diags_array(ridge * diagonal)
+        system = (raised - shared.T @ shared).toarray() if full is None else raised.toarray() - full.T @ full
+        with contextlib.suppress(linalg.LinAlgError):
+            factor = linalg.cho_factor(
+                system if system.flags.f_contiguous else system.T, overwrite_a=True, check_finite=False
+            )
+            return partial(linalg.cho_solve, factor, check_finite=False)
+    raise SolverError("The absorbed effects could not be solved for. Look for extreme values in a slope's variable.")

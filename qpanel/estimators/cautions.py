@@ -36,10 +36,10 @@ def refuse_meaningless(design: Design, estimator: Estimator) -> None:
             f"method={estimator.method!r} needs at least {least} periods, and no unit has more than {longest}. With so "
             "few, a unit's residuals say nothing about their scale. Use another method, or fit() for the bounds."
         )
-    if estimator.jackknife and longest < 2 * least:
+    if estimator.jackknife and typical_periods(design) < 2 * least:
         raise InputError(
-            f"The jackknife needs {2 * least} periods, {least} for each half, and no unit has more than {longest}. "
-            "Pass jackknife=False."
+            f"The jackknife needs {2 * least} periods, {least} for each half, and a typical unit has "
+            f"{typical_periods(design)}. Pass jackknife=False, or keep only the longer units."
         )
 
 

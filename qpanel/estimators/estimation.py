@@ -15,7 +15,7 @@ from qpanel.estimators.sample import Sample
 from qpanel.tables.design import Design
 
 _ACCURACY = 1e-9  # of the loss; enough for five digits of a slope
-_TOLERATED_GAPS = 100  # times the accuracy asked for, since the proof of a gap has rounding error of its own
+_TOLERATED_GAPS = 1_000  # times the accuracy asked for, since the proof of a gap has rounding error of its own
 _SINGULAR = 1e-10  # of the largest variance among standardised differences
 
 

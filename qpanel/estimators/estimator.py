@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpanel import arguments
+from qpanel._typing import Bools
 from qpanel.errors import InputError, brief
 from qpanel.estimators.canay import canay
 from qpanel.estimators.koenker import koenker, penalised
@@ -77,13 +78,16 @@ class Estimator:
         whole = solve(sample, self.levels, accuracy)
         if not self.jackknife:
             return whole
-        halves = [solve(half, self.levels, accuracy) for half in _halves(sample)]
+        masks = _halves(sample)
+        if not all(keep.any() for keep in masks):  # a draw may hold only short units
+            return Solution(np.full_like(whole.coefficients, np.nan))
+        halves = [solve(sample.on_rows(keep), self.levels, accuracy) for keep in masks]
         coefficients = 2 * whole.coefficients - np.mean([half.coefficients for half in halves], axis=0)
         coefficients[:, sample.x.shape[1] :] = np.nan  # a half has only some of the time effects
         return Solution(coefficients, max(part.gap for part in [whole, *halves]), whole.bad_scales)
 
 
-def _halves(sample: Sample) -> list[Sample]:
+def _halves(sample: Sample) -> list[Bools]:
     """Each unit's earlier and later rows. A middle row goes with each in turn, so that neither end is favoured."""
     lengths = sample.lengths
     position = np.arange(len(sample.y)) - (np.cumsum(lengths) - lengths)[sample.unit]
@@ -91,4 +95,4 @@ def _halves(sample: Sample) -> list[Sample]:
     earlier = [position < split[sample.unit] for split in splits]
     halves = [keep for is_early in earlier for keep in (is_early, ~is_early)]
     # As in the whole table, a unit that is seen once is left out.
-    return [sample.on_rows(keep & (np.bincount(sample.unit, keep)[sample.unit] > 1)) for keep in halves]
+    return [keep & (np.bincount(sample.unit, keep)[sample.unit] > 1) for keep in halves]

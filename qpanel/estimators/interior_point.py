@@ -14,6 +14,7 @@ from qpanel.regression.least_squares import WeightedFit
 
 MOST_STEPS = 100  # ordinary tables take 10 to 20, and extreme quantiles of long ones twice that
 _TO_THE_EDGE = 0.9995  # of the way that a step could go, so that the point stays inside
+_LEAST_ROOM = 1e-6  # keeps the regression that balances the ranks well conditioned
 _LEAST_LOSS = 1e-4  # a row, in standard units; a perfect fit has no loss against which to measure a gap
 
 
@@ -92,6 +93,10 @@ def _proved_gap(plain: WeightedFit, y: Floats, level: float | Floats, coefficien
     residuals = residuals + plain.without_effects(y - plain.columns.index(coefficients) - residuals)
     loss = plain.weights @ (residuals * (level - (residuals < 0)))
     # Scores between `level - 1` and `level` that no column explains bound every loss from below.
-    scores = plain.regress(point.ranks - (1 - level))[1]
+    scores = point.ranks - (1 - level)
+    # Rounding has left them a little out of balance. The rows that have room take up most of that.
+    room = point.ranks * point.spare + _LEAST_ROOM
+    scores = room * WeightedFit(plain.columns, plain.weights * room).regress(scores / room)[1]
+    scores = plain.regress(scores)[1]
     scores /= max((scores / level).max(), (scores / (level - 1)).max(), 1.0)
     return float((loss - plain.weights @ (scores * residuals)) / max(loss, _LEAST_LOSS * plain.weights.sum()))

@@ -20,7 +20,7 @@ def penalised(sample: Sample, levels: Sequence[float], accuracy: float, *, penal
     source = np.cumsum(is_real) - 1  # an added row copies its unit's last one, and then has all but the unit erased
     unit, n_time_effects = sample.unit[source], sample.n_time_effects
     with_constant = np.column_stack([sample.x, np.ones(len(sample.y))])
-    others = [Effect(effect.codes[source], effect.columns[:, source] * is_real) for effect in sample.effects]
+    others = [Effect(effect.codes[source], effect.columns[:, source] * is_real) for effect in sample.absorbed]
     columns = Columns(
         np.asfortranarray(with_constant[source] * is_real[:, None]),
         unit,

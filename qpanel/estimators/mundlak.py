@@ -18,6 +18,8 @@ def mundlak(sample: Sample, levels: Sequence[float], accuracy: float) -> Solutio
     first_rows = np.cumsum(sample.lengths) - sample.lengths
     of_units, of_rows = [], []
     for effect in sample.effects:
+        if np.array_equal(effect.codes, sample.unit):  # a unit's own slopes have a mean of zero
+            continue
         is_of_units = (effect.codes == effect.codes[first_rows][sample.unit]).all()
         if is_of_units:  # the means of its columns are then an effect of the same factor
             of_units.append(Effect(effect.codes, np.array([sample.unit_means(column) for column in effect.columns])))
@@ -34,7 +36,7 @@ def _means_of_dummies(sample: Sample, effect: Effect, also: list[Effect]) -> Flo
     """(rows, columns); none where the other effects hold them already, as in a balanced panel."""
     dummies = effect.standard.matrix()
     mixture = sample.unit_means(np.random.default_rng(0).normal(size=effect.size) @ dummies)
-    others = Effects([Effect.of_factor(np.zeros_like(sample.unit)), *sample.effects, *also])
+    others = Effects([Effect.of_factor(np.zeros_like(sample.unit)), *sample.absorbed, *also])
     if np.abs(Projection(others, sample.weights).residuals(mixture)).max() <= _SPANNED * np.abs(mixture).max():
         return np.zeros((len(sample.y), 0))
     if effect.size > limits.MAX_COEFFICIENTS + 1:

@@ -13,6 +13,8 @@ from qpanel.estimators.interior_point import quantile_regression
 from qpanel.regression.least_squares import Columns, WeightedFit
 from qpanel.tables.design import Design
 
+_ROUNDING = 1e-13  # of a column's largest value
+
 
 class Solution(NamedTuple):
     """In standard units. A coefficient that the rows do not determine is NaN."""
@@ -80,15 +82,28 @@ class Sample:
         """The regressors less their units' means."""
         centred = np.empty_like(self.x, order="F")
         for j, column in enumerate(self.x.T):
-            moves = column - self.unit_means(column)
-            centred[:, j] = np.where(np.abs(moves) > self.tolerances[j], moves, 0.0)
+            centred[:, j] = self._centred(column, self.tolerances[j])
         return centred
+
+    @cached_property
+    def absorbed(self) -> list[Effect]:
+        """`effects`, with a unit's own slopes about its mean. A trend in years would otherwise act as its level too."""
+        return [
+            Effect(effect.codes, np.array([self._centred(z, _ROUNDING * np.abs(z).max()) for z in effect.columns]))
+            if np.array_equal(effect.codes, self.unit)
+            else effect
+            for effect in self.effects
+        ]
+
+    def _centred(self, column: Floats, tolerance: float) -> Floats:
+        moves = column - self.unit_means(column)
+        return np.where(np.abs(moves) > tolerance, moves, 0.0)
 
     def regression(self, regressors: Floats, *, by_unit: bool, also: Sequence[Effect] = ()) -> "Regression":
         """On `regressors`, the time effects and the absorbed effects; with unit effects, or else with a constant."""
         group = self.unit if by_unit else np.zeros_like(self.unit)
         time_effect = (self.period - 1) % (self.n_time_effects + 1) if self.n_time_effects else np.zeros_like(group)
-        effects = Effects([Effect.of_factor(group), *self.effects, *also]) if self.effects else None
+        effects = Effects([Effect.of_factor(group), *self.absorbed, *also]) if self.effects else None
         columns = Columns(regressors, group, time_effect, self.n_time_effects, effects)
         return Regression(WeightedFit(columns, self.weights), self.x.shape[1])
 

@@ -109,8 +109,8 @@ class Columns:
         k, n_units, n_places = self.regressors.shape[1], len(self._edges) - 1, self.n_time_effects + 1
         products, unit_sums = np.zeros((k + n_places,) * 2), np.empty((k + n_places, n_units))
         for start in range(0, len(weights), _BLOCK):
-            part = self.regressors[start : start + _BLOCK]
-            products[:k, :k] += (part.T * weights[start : start + _BLOCK]) @ part
+            part = self.regressors[start : start + _BLOCK].T * np.sqrt(weights[start : start + _BLOCK])
+            products[:k, :k] += part @ part.T
         by_unit = sparse.csr_array((weights, self._units.indices, self._units.indptr))
         by_period = sparse.csc_array((weights, self._periods.indices, self._periods.indptr), self._periods.shape)
         for j, column in enumerate(self.regressors.T):

@@ -1,12 +1,14 @@
 """Which regressors may respond to earlier errors: those that the user names, and every lag of the outcome."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.errors import InputError, suggest
-from qpanel.tables.lags import Lagged, earlier_rows, period_steps
+from qpanel.tables.calendar import period_steps
+from qpanel.tables.lags import Lagged, earlier_rows
 from qpanel.tables.panel import Panel
 from qpanel.tables.terms import Terms
 
@@ -37,15 +39,17 @@ def predetermined_columns(
         )
     built = _lags_of_outcome(panel) if panel.has_time else []
     columns |= {part.column for j in built if len(reads[j]) == 1 for part in reads[j]}
-    of_outcome = {part.column for part in outcome_reads}
-    found = []
+    # The outcome may be a lead, as in a growth regression, and its error then belongs to that later period.
+    now = min((part.periods for part in outcome_reads), default=0)
+    of_outcome, found = {part.column for part in outcome_reads if part.periods == now}, []
     for j, parts in enumerate(reads):
-        for part in (part for part in parts if part.periods < 0 and part.column in columns | of_outcome):
+        for part in (part for part in parts if part.periods < now and part.column in columns | of_outcome):
             raise InputError(
                 f"{panel.names[j]} holds a later value of {part.column!r}, which responds to this period's error. "
                 "The model allows no such regressor: leave it out."
             )
-        if j in built or any(part.column in columns or (part.column in of_outcome and part.periods) for part in parts):
+        is_lag = j in built or any(part.column in of_outcome and part.periods > now for part in parts)
+        if is_lag or any(part.column in columns for part in parts):
             found.append(j)
     return tuple(found)
 
@@ -53,20 +57,21 @@ def predetermined_columns(
 def _lags_of_outcome(panel: Panel) -> list[int]:
     """The regressors that repeat an earlier outcome, or an earlier value of such a regressor, or keep their order."""
     end = np.searchsorted(panel.unit, max(_ENOUGH_UNITS, panel.unit[min(_ENOUGH_ROWS, len(panel.y) - 1)]), side="right")
-    unit, period = panel.unit[:end], panel.period[:end]
-    steps = period_steps(panel.periods)[period]
+    unit, regressors = panel.unit[:end], panel.x[:end, : panel.n_regressors]
+    # A lag may go by the calendar or, where units are seen on their own dates, by the rows.
+    by_calendar, by_row = period_steps(panel.periods)[panel.period[:end]], np.arange(end) - panel.starts[unit]
+    clocks = [by_calendar] if np.array_equal(by_calendar, by_row) else [by_calendar, by_row]
     found: list[int] = []
     sources = [panel.y]
     for source in sources:  # the list grows with each lag that is found
-        for periods in range(1, min(_LONGEST_LAG, int(steps.max())) + 1):
+        for steps, periods in itertools.product(clocks, range(1, _LONGEST_LAG + 1)):
             earlier, exists = earlier_rows(unit, steps, periods)
-            rows = np.flatnonzero(exists)[:_ENOUGH_ROWS]
-            x = panel.x[rows, : panel.n_regressors]
-            follows = _follows(x, source[earlier[rows]], source[rows], period[rows])
-            for j in np.flatnonzero(follows & (x != panel.x[earlier[rows], : panel.n_regressors]).any(axis=0)).tolist():
-                if j not in found:
-                    found.append(j)
-                    sources.append(panel.x[:, j])
+            if len(rows := np.flatnonzero(exists)[:_ENOUGH_ROWS]):
+                moves = (regressors[rows] != regressors[earlier[rows]]).any(axis=0)
+                follows = moves & _follows(regressors[rows], source[earlier[rows]], source[rows], steps[rows])
+                new = [j for j in np.flatnonzero(follows).tolist() if j not in found]
+                found += new
+                sources += [panel.x[:, j] for j in new]
     return found
 
 

@@ -10,15 +10,11 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from formulaic.parser.types import Factor
 
-from qpanel._typing import Bools, Floats, Ints
+from qpanel._typing import Bools, Ints
 from qpanel.errors import InputError
-from qpanel.tables.columns import try_numbers
 from qpanel.tables.syntax import QUOTED
-
-_SAME_STEP = 1.5  # times the shortest; months and years differ in length by less
 
 
 class Lagged(NamedTuple):
@@ -76,26 +72,6 @@ class _Shifter(ast.NodeTransformer):
         if not call.args or len(given) > 1 or not is_known or not re.fullmatch(r"-?\d{1,9}", text):
             raise InputError(f"In {self.expression}, write lag(x), or lag(x, k) with k a whole number such as 2 or -1.")
         return int(text)
-
-
-def period_numbers(periods: pd.Index) -> Floats:
-    """The periods as numbers: themselves, dates as days, and anything else by position."""
-    if isinstance(periods, pd.PeriodIndex):
-        return periods.asi8.astype(float)
-    if pd.api.types.infer_dtype(periods) in ("date", "datetime", "datetime64"):
-        dates = pd.to_datetime(periods, utc=True)
-        return np.asarray((dates - dates[0]) / pd.Timedelta(days=1), dtype=float)
-    numbers = try_numbers(pd.Series(periods))
-    if numbers is None:
-        numbers = pd.to_numeric(pd.Series(periods.astype(str)), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    return numbers if (np.diff(numbers) > 0).all() else np.arange(len(periods), dtype=float)
-
-
-def period_steps(periods: pd.Index) -> Ints:
-    """How many steps each period lies after the first. A period that no unit has is a gap too."""
-    gaps = np.diff(period_numbers(periods))
-    step = np.median(gaps[gaps < _SAME_STEP * gaps.min()]) if len(gaps) else 1.0
-    return np.r_[0, np.cumsum(np.maximum(np.round(gaps / step), 1))].astype(np.int64)
 
 
 def earlier_rows(unit: Ints, steps: Ints, periods: int) -> tuple[Ints, Bools]:

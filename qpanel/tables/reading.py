@@ -11,11 +11,12 @@ from qpanel._typing import Bools, Floats, Ints
 from qpanel.effects import Effect
 from qpanel.errors import InputError
 from qpanel.tables.absorbed import evaluate_absorbed, parse_absorbed, refuse_unfit_effects
+from qpanel.tables.calendar import period_numbers, period_steps
 from qpanel.tables.columns import as_numbers, is_missing, plain
 from qpanel.tables.feedback import predetermined_columns
 from qpanel.tables.formula import Equation, refuse_large_design
 from qpanel.tables.labels import encode_groups, encode_periods
-from qpanel.tables.lags import Lagged, earlier_rows, period_numbers, period_steps
+from qpanel.tables.lags import Lagged, earlier_rows
 from qpanel.tables.panel import Panel
 from qpanel.tables.source import Groups, Source, read_groups
 from qpanel.tables.spellings import refuse_missing_marks, refuse_two_spellings
@@ -102,6 +103,8 @@ def read_panel(table: Table, equation: Equation, roles: Roles) -> tuple[Panel, S
         raise InputError("Time effects need time=. For the order of birth or the like, add it as a regressor.")
     time = (table.time, period_numbers(rows.periods)[rows.period]) if absorbed else (None, np.zeros(0))
     effects = evaluate_absorbed(absorbed, frame, rows.unit, time)
+    if effects and not regressors.names:
+        raise InputError("The model has no regressor, and absorbed effects are not reported. Name at least one.")
     if effects and time_effects:  # they are then absorbed too
         effects, time_effects = {str(table.time): Effect.of_factor(rows.period), **effects}, False
     period_labels = [plain(label) for label in rows.periods] if time_effects else []

@@ -60,17 +60,23 @@ def variable_of(expression: str) -> str:
     except (SyntaxError, ValueError):
         return expression
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "C" and node.args:
-        node = node.args[0]
+        contrasts = [
+            *node.args[1:2],
+            *(keyword.value for keyword in node.keywords if keyword.arg in ("contrast", "contrasts")),
+        ]
+        # The names of other contrasts do not say what they compare, so those are the same only in the same spelling.
+        if all(re.search("[Tt]reatment|SAS", ast.unparse(one)) for one in contrasts):
+            node = node.args[0]
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
         return str(getattr(node.args[0], "value", expression))
     if isinstance(node, ast.Call):
-        return re.sub(r"\b(np|numpy)\.", "", ast.unparse(node))
+        return re.sub(r"^(lag\(.*), 1\)$", r"\1)", re.sub(r"\b(np\.|numpy\.|k=)", "", ast.unparse(node)))
     return node.id if isinstance(node, ast.Name) else expression  # a column may be called `a - b`
 
 
 def short_name(name: str) -> str:
     """For a table or a sentence: `g[T.1]` for `C(g, contr.treatment(base=0))[T.1]`. Either names the coefficient."""
-    return re.sub(r"\bC\((\w+), (?:[^()]|\([^()]*\))*\)(?=\[)", r"\1", name)
+    return re.sub(r"\bC\((\w+), (?:[^()]|\([^()]*\))*\)(?=\[T\.)", r"\1", name)
 
 
 class Terms:

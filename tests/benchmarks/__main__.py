@@ -5,7 +5,6 @@ Each case has a process of its own, so that the peak memory shown is its own.
 """
 
 import sys
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -14,17 +13,12 @@ import pandas as pd
 from tests.benchmarks import speed, speed_of_designs  # noqa: F401 (importing it adds its cases)
 
 
-def run(name):
-    warnings.simplefilter("ignore")
-    return speed.CASES[name]()
-
-
 def main(words):
     rows = []
     for name in speed.CASES:
         if not words or any(word in name for word in words):
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                rows += pool.submit(run, name).result()
+                rows += pool.submit(speed.run, speed.CASES[name]).result()
             print(f"{name}: done", file=sys.stderr)
     print(pd.DataFrame(rows, dtype=object).fillna("").to_string(index=False))
 

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,11 @@ CASES = {}
 def case(function):
     CASES[function.__name__] = function
     return function
+
+
+def run(function):
+    warnings.simplefilter("ignore")
+    return function()
 
 
 def timed(function, repeats=1):

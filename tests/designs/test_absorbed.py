@@ -24,7 +24,8 @@ def dummies(table, absorbed):
     parts = []
     for factors, slope in TERMS[absorbed]:
         levels = pd.get_dummies(table.groupby(factors).ngroup(), dtype=float).to_numpy()
-        parts.append(levels * (1.0 if slope is None else table[[slope]].to_numpy()))
+        origin = table.groupby("id")[[slope]].transform("mean").to_numpy() if factors == ["id"] else 0
+        parts.append(levels * (1.0 if slope is None else table[[slope]].to_numpy() - origin))
     return np.hstack(parts)
 
 
@@ -54,12 +55,15 @@ def test_least_squares_with_very_uneven_weights_is_that_of_the_dummies(absorbed,
 )
 def test_point_estimates_are_those_of_the_dummies(absorbed, method, penalty):
     table = unbalanced(len(absorbed))
-    x = np.hstack([table[["x1", "x2"]], dummies(table, absorbed)])
+    x = np.hstack([table[["x1", "x2"]], dummies(table, absorbed)]).round(12)
     expected = literal.point_estimate(
         method, table["y"].to_numpy(), x, table["id"].to_numpy(), table["w"].to_numpy(), 0.31, penalty
     )
     found = quietly(
-        sample_model(table, f"y ~ x1 + x2 | {absorbed}", weights="w").estimate, 0.31, method, penalty=penalty
+        sample_model(table.assign(t=table["t"] + 2000), f"y ~ x1 + x2 | {absorbed}", weights="w").estimate,
+        0.31,
+        method,
+        penalty=penalty,
     )
     np.testing.assert_allclose(found.params, expected[:2], atol=1e-5)
     assert "converge" not in " ".join(found.summary(conf_int=False).notes)

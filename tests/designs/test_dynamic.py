@@ -21,27 +21,45 @@ def predetermined(model):
     return [model.param_names[j] for j in model._design.panel.predetermined]
 
 
-@pytest.mark.parametrize(
-    "times",
-    [
-        GAPS["t"],
-        1990 + 2 * GAPS["t"],
-        pd.date_range("2020-01-01", periods=6, freq="MS")[GAPS["t"]],
-        "w" + GAPS["t"].astype(str),
-    ],
-    ids=["numbers", "every other year", "months", "text"],
-)
-def test_a_lag_knows_units_and_gaps(times):
-    assert column("y ~ lag(x)", GAPS.assign(t=np.asarray(times))) == [1, 2, 8, 3, 9, 27]
+CALENDARS = {
+    "numbers": np.arange(6),
+    "every other year": 1990 + 2 * np.arange(6),
+    "months": pd.date_range("2020-01-01", periods=6, freq="MS"),
+    "dates as text": pd.date_range("2020-11-01", periods=6, freq="MS").astype(str),
+    "quarters as text": pd.period_range("2020Q3", periods=6, freq="Q").astype(str),
+    "months as numbers": np.array([202011, 202012, 202101, 202102, 202103, 202104]),
+    "waves": np.array([f"wave{number}" for number in range(8, 14)]),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_a_lag_knows_units_and_gaps_and_a_period_that_no_unit_has(calendar):
+    table = GAPS.assign(t=np.asarray(CALENDARS[calendar])[GAPS["t"]])
+    assert column("y ~ lag(x)", table) == [1, 2, 8, 3, 9, 27]
+    assert column("y ~ lag(x)", table[GAPS["t"] != 3]) == [1, 2, 8]
+
+
+def test_a_weekend_is_no_gap_in_working_days():
+    table = normal_panel(0, 3, 15)
+    assert (
+        sample_model(table.assign(t=pd.bdate_range("2024-01-03", periods=15)[table["t"]]), "y ~ lag(x)").nobs == 3 * 14
+    )
+
+
+def test_an_outcome_that_is_a_lead_or_has_its_own_dates_still_has_lags():
+    table = autoregression(0, 200, 5)
+    assert predetermined(sample_model(table, "I(lag(y, -1) - y) ~ y + x")) == ["y"]
+    assert predetermined(sample_model(table, "lag(y, -2) ~ lag(y, -1) + x")) == ["lag(y, -1)"]
+    table = table.assign(before=table.groupby("id")["y"].shift(), t=365 * table["t"] + table["id"] % 30)
+    assert predetermined(sample_model(table, "y ~ before + x")) == ["before"]
 
 
 def test_lags_and_leads_of_expressions():
     assert column("y ~ lag(x, -1)") == [2, 4, 16, 9, 27, 81]
     assert column("y ~ lag(x, k=2)") == column("y ~ lag(lag(x))") == [1, 4, 3, 9]
     assert column("y ~ I(x - lag(2 * `x`))") == [0, 0, 0, 3, 9, 27]
-    # A row without an outcome still lends its regressor, and a period that no unit has is a gap.
+    # A row without an outcome still lends its regressor.
     assert column("y ~ lag(x)", GAPS.assign(y=GAPS["y"].mask(GAPS["x"] == 9))) == [1, 2, 8, 9, 27]
-    assert column("y ~ lag(x)", GAPS.query("t != 3")) == [1, 2, 8]
 
 
 @pytest.mark.parametrize(

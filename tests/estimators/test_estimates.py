@@ -10,7 +10,7 @@ import pytest
 import qpanel as qp
 from qpanel.estimators import interior_point
 from tests import literal
-from tests.helpers import controls_formula, controls_panel, normal_panel, quietly, sample_model
+from tests.helpers import controls_formula, controls_panel, long_table, normal_panel, quietly, sample_model
 
 METHODS = ["koenker", "canay", "moments", "mundlak"]
 FROM_R = json.loads((Path(__file__).parent / "crime.json").read_text())
@@ -123,3 +123,16 @@ def test_cases_without_meaning_are_explained():
     table = controls_panel(0, 200, 4, 1).assign(y=lambda data: np.exp(data["x1"]) * rng.normal(size=800))
     with pytest.warns(qp.QPanelWarning, match="scale is not positive"):
         sample_model(table, "y ~ x1").estimate(method="moments")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_minimum_that_is_far_from_unique_is_still_proved(seed):
+    rng = np.random.default_rng(seed)
+    x = 1.0 * (np.arange(11) >= rng.integers(5, 20, (50, 1)))
+    assert (
+        sample_model(long_table(y=rng.normal(size=x.shape), x=x))
+        .estimate([0.1, 0.25, 0.5, 0.75])
+        .params.notna()
+        .all(axis=None)
+    )

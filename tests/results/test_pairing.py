@@ -114,3 +114,12 @@ def test_unusual_results_are_read(data):
     assert found.loc[0, ["conf_lower", "conf_upper"]].tolist() == robust.conf_int()[1].tolist() and np.isnan(
         found.loc[1, "conf_lower"]
     )
+
+
+def test_other_contrasts_are_paired_only_in_the_same_spelling(data):
+    first, second = (
+        sample_model(data, f"y ~ lag(x{k}) + C(k, contr.diff{levels})").estimate(method="moments")
+        for k, levels in (("", ""), (", 1", ", levels=[1, 3, 2]"))
+    )
+    table, messages = caught(lambda: qp.compare([first, second], names=list(first.params.index), conf_int=False).tidy())
+    assert table.query("fit == '(2)'")["coefficient"].tolist() == ["lag(x)"] and messages
