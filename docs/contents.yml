@@ -3,6 +3,9 @@ entries:
   - file: docs/getting-started
     title: Guide
     entries:
+      - file: docs/designs
+      - file: docs/estimates
+      - file: docs/sources
       - file: docs/model
       - file: docs/reading-results
       - file: docs/narrowing

@@ -21,7 +21,7 @@ def test_a_design_that_would_not_fit_is_refused(little_memory):
     assert sample_model(table).fit().status == "exact"
     with pytest.raises(qp.QPanelError, match="memory here.*absorb them"):
         sample_model(table.assign(t=table["t"] + table["id"] % 100))
-    with pytest.raises(qp.QPanelError, match="memory here.*fewer levels"):
+    with pytest.raises(qp.QPanelError, match="memory here.*Use fewer, or absorb"):
         sample_model(table.assign(g=table.index % 100), "y ~ x + C(g)")
 
 

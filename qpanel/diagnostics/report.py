@@ -217,8 +217,8 @@ class Diagnostics:
             {"lower": centre - reach, "upper": centre + reach}, pd.Index(self._names, name="coefficient")
         )
 
-    def summary(self, b: Coefficients | None = None, width: float | None = None) -> Summary:
-        """Why sets are wide, the moduli, and the bounds that they imply.
+    def summary(self, b: Coefficients | None = None, width: float | None = None, *, details: bool = False) -> Summary:
+        """Why sets are wide, in words; and for a law or on request, the paper's measures of movement.
 
         Parameters
         ----------
@@ -226,6 +226,8 @@ class Diagnostics:
             A slope at which to measure the envelope.
         width
             The envelope's width, if it is known. Without either, there are no bounds.
+        details
+            Whether to add those measures for a sample. `b` or `width` adds them too.
 
         Returns
         -------
@@ -233,20 +235,24 @@ class Diagnostics:
         """
         panel, k = self._design.panel, len(self._names)
         width = self.envelope_width(b) if width is None and b is not None else width
-        moduli = {"pathwise": (self.pathwise_kappa,) * 2, "cross-path (kappa)": self.kappa_bounds}
-        moduli |= {f"quantile, eta = {row[0]:g}": row[1:] for row in self.quantile_kappa().itertuples()}
-        table = pd.DataFrame.from_dict(moduli, orient="index", columns=["certified", "searched"])
         notes = [] if panel.population else why_sets_are_wide(self._design)
         notes += [f"The unit effect absorbs {' with '.join(names)}." for names in self._design.absorbed_names()]
+        title = f"Design diagnostics of the {self._subject}"
+        if not (arguments.flag(details, "details") or panel.population or width is not None):
+            return Summary(title, [], pd.DataFrame(), notes, notes_first=True)
+        moves = {"on every path": (self.pathwise_kappa,) * 2, "on some path (kappa)": self.kappa_bounds}
+        moves |= {f"in {row[0]:.0%} of units (eta = {row[0]:g})": row[1:] for row in self.quantile_kappa().itertuples()}
+        table = pd.DataFrame.from_dict(moves, orient="index", columns=["certified", "searched"])
         notes.append(
-            "A modulus is the least spread of x'd over unit directions d. "
-            "The sharp set lies within width / modulus of the true slope."
+            "The table shows how far the regressors move within a unit, in the combination that moves least: a proved "
+            "lower bound, and the least value found. The sharp set lies within a radius of the true slope, which is "
+            "the width of the residuals' range divided by that movement."
         )
         if width is not None:
             table["radius"] = [_ratio(_width(width), modulus) for modulus in table["certified"]]
             reach = self.anisotropic_bounds(width)["upper"].iloc[self._space.main]
             notes.append(
-                f"At width {width:.4g} the anisotropic bound allows "
+                f"At width {width:.4g} each slope lies near the true one: "
                 + "; ".join(f"{name} +/- {value:.4g}" for name, value in reach.items())
                 + "."
             )
@@ -255,13 +261,9 @@ class Diagnostics:
                 "These figures describe this sample, not the population, and are not confidence bounds. A path seen "
                 "once understates the envelope width."
             )
-        header = [
-            ("Law", self.law),
-            ("Rank of G_T", f"{self.rank} of {k}"),
-            ("Units", f"{panel.n_units:,}"),
-            ("Periods", str(len(panel.periods))),
-        ]
-        return Summary(f"Design diagnostics of the {self._subject}", header, table.map("{:.4g}".format), notes)
+        header = [("Units", f"{panel.n_units:,}"), ("Periods", str(len(panel.periods)))]
+        header.append(("Directions that move", f"{self.rank} of {k}"))
+        return Summary(title, header, table.map("{:.4g}".format), notes, notes_first=True)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
         """Draw how far the regressors move.

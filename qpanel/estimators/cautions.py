@@ -59,14 +59,14 @@ def on_the_estimate(design: Design, estimator: Estimator, solution: Solution) ->
             "With two periods a unit, method='koenker' is a median regression of changes, so it hardly depends on q "
             "and says nothing about other quantiles. Use fit_quantiles() for the bounds at each."
         )
-    if solution.bad_scales:
-        found.append(
-            f"The fitted scale is not positive in {100 * solution.bad_scales:.2g}% of the rows, which the model of "
-            "location "
-            "and "
-            "scale rules out. Quantiles cross there, so compare the estimates with those of another method."
-        )
     return found
+
+
+def on_the_scales(solution: Solution) -> str:
+    return (
+        f"The fitted scale is not positive in {100 * solution.bad_scales:.2g}% of the rows, which the model of "
+        "location and scale rules out. Quantiles cross there, so compare the estimates with those of another method."
+    )
 
 
 def on_the_bootstrap(design: Design, draws: Floats) -> list[str]:

@@ -16,6 +16,7 @@ from qpanel.tables.design import Design
 
 _ACCURACY = 1e-9  # of the loss; enough for five digits of a slope
 _TOLERATED_GAPS = 1_000  # times the accuracy asked for, since the proof of a gap has rounding error of its own
+_STRAY_SCALES = 0.01  # of the rows; noise in the units' own scales makes a few negative even where the model holds
 _SINGULAR = 1e-10  # of the largest variance among standardised differences
 
 
@@ -49,17 +50,21 @@ class Estimation:
     ) -> None:
         cautions.refuse_meaningless(design, estimator)
         self.design, self.estimator = design, estimator
-        self.n_draws, self._seed, self._n_jobs, self._progress = draws, seed, n_jobs, progress
+        self.n_draws, self.seed, self._n_jobs, self._progress = draws, seed, n_jobs, progress
         solution = estimator.solve(Sample.of(design), _ACCURACY)
-        self.coefficients = solution.coefficients * design.coefficient_units
+        self.coefficients, self.gap = solution.coefficients * design.coefficient_units, solution.gap
         self.notes: list[str] = []
         self._warn(cautions.on_the_estimate(design, estimator, solution))
+        if solution.bad_scales > _STRAY_SCALES:
+            self._warn([cautions.on_the_scales(solution)])
+        elif solution.bad_scales:
+            self.notes.append(cautions.on_the_scales(solution))
         if not solution.gap <= _TOLERATED_GAPS * _ACCURACY:
             self._warn([f"The solver did not converge: the loss may exceed the least by {solution.gap:.1e} of itself."])
 
     @cached_property
     def bootstrap(self) -> bootstrap.Bootstrap:
-        return bootstrap.Bootstrap.of(self.design, self.n_draws, self._seed)
+        return bootstrap.Bootstrap.of(self.design, self.n_draws, self.seed)
 
     @cached_property
     def draws(self) -> Floats:

@@ -26,11 +26,11 @@ _SAMPLED = (
 )
 _KINDS = {
     "path": "exact regressor path{s}",
-    "change": "pooled by change",
-    "levels": "pooled by level",
+    "change": "group{s} with the same change in the regressors",
+    "levels": "group{s} with the same regressors in two periods",
     "bin": "bin{s} of continuous regressors",
-    "history": "of the history up to a pair's earlier period",
-    "earlier": "pooled by a pair's earlier regressors",
+    "history": "group{s} with the same history up to the earlier of two periods",
+    "earlier": "group{s} with like regressors in the earlier of two periods",
     "own": "of your own",
 }
 
@@ -167,7 +167,7 @@ def describe_table(panel: Panel) -> list[str]:
         effective = panel.weights.sum() ** 2 / (panel.weights @ panel.weights)
         notes.append(f"Units are weighted, and are about as precise as {effective:,.0f} of equal weight.")
     if panel.has_time and len(panel.y) < panel.n_units * len(panel.periods):
-        notes.append("The panel is unbalanced: the restriction is assumed to hold given who is observed when.")
+        notes.append("The panel is unbalanced, so who is observed when is assumed not to depend on the errors.")
     return notes
 
 
@@ -195,11 +195,11 @@ def describe_kind(target: Target) -> list[str]:
         return []
     formulation, reasons = target.formulation, []
     if target.inequalities:
-        reasons.append("Shortfall is a relaxation")
+        reasons.append("the shortfall bound uses only means of residuals")
     elif not target.is_complete:
         tighter = "Pairwise()" if formulation.partition.predetermined else "FiniteDual()"
         if not formulation.space.blocks or not any(isinstance(one, FiniteDual) for one in target.criteria.members):
-            reasons.append(f"the criterion is a relaxation ({tighter} can be tighter)")
+            reasons.append(f"the criterion tests only part of the model ({tighter} can be tighter)")
     partition = formulation.partition
     if partition.cells and not partition.exact:
         reasons.append("the cells are not all exact paths")
@@ -230,8 +230,8 @@ def _describe_movers(target: Target) -> list[str]:
     parts = []
     for j, name in enumerate(map(short_name, panel.names[:k])):
         movers, used = count_movers(design, j), int(in_use[:, j].sum())
-        parts.append(f"{name} {movers:,}" if used == movers else f"{name} {movers:,} (cells hold {used:,} of them)")
-    return [f"Units that move: {'; '.join(parts)}."]
+        parts.append(f"{movers:,} for {name}" + ("" if used == movers else f" ({used:,} of them are used)"))
+    return [f"A slope rests on the units in which its regressor changes: {', '.join(parts)}."]
 
 
 def _describe_prediction(target: Target) -> list[str]:
@@ -251,7 +251,8 @@ def _describe_cells(target: Target) -> list[str]:
     parts = [f"{number:,} {_KINDS[kind].format(s='' if number == 1 else 's')}" for kind, number in kinds.items()]
     if partition.unused_units:
         parts.append(
-            f"{count(partition.unused_units, 'unit')} {'only in Shortfall' if target.inequalities else 'in no cell'}"
+            f"{count(partition.unused_units, 'unit')} "
+            f"{'in no cell, used by the shortfall bound alone' if target.inequalities else 'in no cell'}"
         )
     if not formulation.design.panel.population:
         parts.append(f"the smallest has {count(min(len(cell.rows) for cell in partition.cells), 'unit')}")

@@ -99,10 +99,8 @@ def plot_line(
         curve = None
     top = max(float(np.nanmax(np.r_[curve.misfits, 0.05])), record.facts.slack) if curve else 0.05
     if curve is not None:
-        what = "Loss" if record.facts.status == "sampled" else "Misfit"
         ax.plot(curve.values, curve.misfits, color="#333333", linewidth=1.2, label="Profile")
-        worst = "pair of periods" if curve.pairs_only else "cell"
-        ax.set_ylabel(f"{what} of the worst {worst}" if len(record.cells) else what)
+        ax.set_ylabel("Loss" if record.facts.status == "sampled" else "Share of units that the slope cannot fit")
     step = _ROW_HEIGHT * top
     line.draw(ax, -step, 0.3 * step, beside.details)
     rows = [(label, other, drawing.outline_style(i)) for i, (label, other) in enumerate(beside.overlay)]

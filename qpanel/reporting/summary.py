@@ -12,9 +12,15 @@ from qpanel.reporting.table import Summary, interval, number, scale_of
 from qpanel.tables.terms import short_name
 from qpanel.wording import count, listed
 
+NOT_AN_INTERVAL = (
+    "Lower and upper estimate the range of slopes that the model allows. They are not a confidence interval."
+)
+_PLAIN_ENDS = {"finite", "unbounded"}  # the numbers say as much
 
-def bounds_table(rows: list[Row]) -> pd.DataFrame:
+
+def bounds_table(rows: list[Row], details: bool = False) -> pd.DataFrame:
     """One line of text a row."""
+    shows_ends = details or any({*record.ends.iloc[j, 4:]} - _PLAIN_ENDS for _, record, j, _ in rows)
     bracketed = any(status == "undecided" for _, record, j, _ in rows for status in record.ends.iloc[j, 4:])
     shown: dict[str, list[float]] = defaultdict(list)  # one coefficient keeps its digits along a series
     for _, record, j, confidence in rows:
@@ -26,7 +32,8 @@ def bounds_table(rows: list[Row]) -> pd.DataFrame:
         line = {"lower": number(lower, scale), "upper": number(upper, scale)}
         if bracketed:
             line["attained"] = "none" if math.isnan(low) else interval(low, high, scale)
-        line["ends"] = " / ".join(dict.fromkeys(statuses))
+        if shows_ends:
+            line["ends"] = " / ".join(dict.fromkeys(statuses))
         if confidence:
             text = interval(ends[0], ends[1], scale)
             line[f"{confidence.facts.level} interval"] = f"{text}*" if confidence.facts.is_cut_short else text
@@ -34,7 +41,9 @@ def bounds_table(rows: list[Row]) -> pd.DataFrame:
     return pd.DataFrame(lines, [short_name(label) for label, _, _, _ in rows]).fillna("-")
 
 
-def summarise(record: Record, confidence: Record | None, conflict: Conflict | None, time_effects: bool) -> Summary:
+def summarise(
+    record: Record, confidence: Record | None, conflict: Conflict | None, *, time_effects: bool, details: bool
+) -> Summary:
     facts, space = record.facts, record.bracket.space
     shown = list(range(space.dimension)) if time_effects else space.main
     notes = _emptiness(conflict, confidence) if conflict else []
@@ -43,27 +52,41 @@ def summarise(record: Record, confidence: Record | None, conflict: Conflict | No
     )
     notes += ([BAD_FIT] if is_bad else _findings(confidence or record, shown)) + _on_the_ends(record, shown)
     if confidence:
-        notes.append("Lower and upper describe this sample, and are not a confidence interval.")
+        notes.append(f"{NOT_AN_INTERVAL} The {confidence.facts.level} interval also allows for sampling noise.")
         if confidence.facts.is_cut_short:
             notes.append(f"* For the confidence set: {confidence.facts.unfinished}")
-    of_interval, accuracy = (confidence or record).facts, facts.accuracy
-    notes += filter(None, [facts.influence, facts.unfinished])
-    notes += [*facts.specification.notes, *facts.notes, *of_interval.interval_notes]
-    technical = [f"Criterion: {facts.criterion}. Solver: {facts.solver}."]
+    notes += filter(None, [describe_kind(facts), facts.influence, facts.unfinished])
+    notes += [*facts.specification.notes, *facts.notes, *(confidence or record).facts.interval_notes]
     if folded := space.dimension - len(shown):
-        technical.append(f"Not shown: {count(folded, 'time effect')}; use time_effects=True.")
-    if confidence and confidence.bracket.undecided and confidence.facts.tol != facts.tol:
-        accuracy += f" The interval's search stops at {confidence.facts.tol:g} of each width."
-    technical += filter(None, [*facts.details, of_interval.interval_method, accuracy])
+        notes.append(f"Not shown: {count(folded, 'time effect')}, which time_effects=True lists.")
+    technical = technical_notes(record, confidence) if details else []
     title = "Panel quantile loading model" if space.blocks else "Panel quantile model"
     return Summary(
         title=f"{title}: {facts.set_name[0].lower()}{facts.set_name[1:]}",
-        header=_header(record),
-        table=bounds_table([(space.names[j], record, j, confidence) for j in shown]),
+        header=_header(record, details),
+        table=bounds_table([(space.names[j], record, j, confidence) for j in shown], details),
         notes=notes + technical,
         n_technical=len(technical),
-        footnote=_footnote(record, confidence, has_time_effects=folded > 0),
+        footnote=_footnote(record, confidence, has_time_effects=facts.specification.time_effects),
     )
+
+
+def describe_kind(facts: Facts) -> str:
+    """What the title's word means, where it has one."""
+    if facts.status == "sampled" or facts.alpha is not None:
+        return ""
+    if facts.kind == "sharp":
+        return "A sharp set uses all that the model implies."
+    return "An outer set uses only part of what the model implies, so it may hold slopes that the model rules out."
+
+
+def technical_notes(record: Record, confidence: Record | None) -> list[str]:
+    """On the criteria, the cells, the solvers and the tolerances."""
+    facts, accuracy = record.facts, record.facts.accuracy
+    if confidence and confidence.bracket.undecided and confidence.facts.tol != facts.tol:
+        accuracy += f" The interval's search stops at {confidence.facts.tol:g} of each width."
+    notes = [f"Criterion: {facts.criterion}. Solver: {facts.solver}.", *facts.details]
+    return [*notes, *filter(None, [(confidence or record).facts.interval_method, accuracy])]
 
 
 def badly_fitting(labelled: list[tuple[str, Record | None]]) -> list[str]:
@@ -81,15 +104,18 @@ def describe_assumption(record: Record) -> str:
     return "one effect, with loadings" if record.bracket.space.blocks else "any dependence"
 
 
-def _header(record: Record) -> list[tuple[str, str]]:
+def _header(record: Record, details: bool) -> list[tuple[str, str]]:
     facts = record.facts
     header = [("Outcome", facts.outcome), ("Quantile", ", ".join(f"{level:g}" for level in facts.quantiles))]
     if facts.max_correlation < 1:
         header.append(("Max. correlation", f"{facts.max_correlation:g}"))
-    header += [("Status", facts.status), ("Observations", f"{facts.nobs:,}"), ("Units", f"{facts.n_units:,}")]
+    if facts.n_clusters is not None:
+        header.append(("Clustered by", facts.cluster))
+    if details or facts.status not in ("exact", "converged"):
+        header.append(("Status", facts.status))
+    header += [("Observations", f"{facts.nobs:,}"), ("Units", f"{facts.n_units:,}")]
     header.append(("Periods" if facts.specification.has_time else "Largest group", f"{facts.n_periods:,}"))
     if facts.n_clusters is not None:
-        header.insert(3, ("Clustered by", facts.cluster))
         header.append(("Clusters", f"{facts.n_clusters:,}"))
     return header
 

@@ -26,6 +26,7 @@ class Summary:
     n_technical: int = 0  # the last so many notes are set as one block
     footnote: str | None = None  # for a paper's reader, in LaTeX; by default the header and the other notes
     rule_before: int | None = None  # the row from which a table of fits describes its columns
+    notes_first: bool = False  # the notes are the main part, and any table follows them
 
     def as_text(self) -> str:
         """The summary as plain text, 78 characters wide where the names allow.
@@ -38,28 +39,34 @@ class Summary:
         widths = [max(_width(row[i]) for row in rows) for i in range(len(rows[0]))]
         needed = max((len(key) + _width(value) + 2 for key, value in self.header), default=0)
         width = max(_WIDTH, sum(widths) + 2 * len(widths) - 2, 2 * min(needed, _LONGEST_HALF) + 4)
+        header = [
+            "    ".join(f"{key}: ".ljust((width - 4) // 2 - _width(value)) + value for key, value in pair if key)
+            for pair in self._halves()
+        ]
+        plain, technical = self._parts()
+        notes = [
+            line for note in plain for line in textwrap.wrap(note, width, initial_indent="- ", subsequent_indent="  ")
+        ]
+        if technical:
+            notes += ["-" * width] * bool(plain) + textwrap.wrap(technical, width)
+        table = self._table_lines(rows, widths, width)
+        lines = [self.title.center(width)] if self.title else []
+        for block in filter(None, [notes, header, table] if self.notes_first else [header, table]):
+            lines += ["=" * width, *block]
+        return "\n".join(line.rstrip() for line in [*lines, "=" * width, *([] if self.notes_first else notes)])
+
+    def _table_lines(self, rows: list[list[str]], widths: list[int], width: int) -> list[str]:
+        if self.table.empty:
+            return []
         gap = min((width - sum(widths)) // (len(widths) - 1), _WIDEST_GAP)
-        widths[0] = width - sum(widths[1:]) - gap * (len(widths) - 1)
-        body = []
+        first = width - sum(widths[1:]) - gap * (len(widths) - 1)
+        lines = []
         for label, *cells in rows:
             padded = (" " * (size + gap - _width(cell)) + cell for cell, size in zip(cells, widths[1:], strict=True))
-            body.append(label + " " * (widths[0] - _width(label)) + "".join(padded))
+            lines.append(label + " " * (first - _width(label)) + "".join(padded))
         if self.rule_before is not None:
-            body.insert(1 + self.rule_before, "-" * width)
-        lines = [*filter(None, [self.title.center(width).rstrip()]), "=" * width]
-        for pair in self._halves():
-            lines.append(
-                "    ".join(f"{key}: ".ljust((width - 4) // 2 - _width(value)) + value for key, value in pair if key)
-            )
-        if self.header:
-            lines.append("=" * width)
-        lines += [body[0], "-" * width, *body[1:], "=" * width]
-        plain, technical = self._parts()
-        for note in plain:
-            lines += textwrap.wrap(note, width, initial_indent="- ", subsequent_indent="  ")
-        if technical:
-            lines += ["-" * width] * bool(plain) + textwrap.wrap(technical, width)
-        return "\n".join(line.rstrip() for line in lines)
+            lines.insert(1 + self.rule_before, "-" * width)
+        return [lines[0], "-" * width, *lines[1:]]
 
     def as_html(self) -> str:
         """The summary as Jupyter shows it.
@@ -80,13 +87,15 @@ class Summary:
         below = f'<ul style="max-width: 48em">{notes}</ul>'
         if technical:
             below += f'<p style="max-width: 48em"><small>{html.escape(technical)}</small></p>'
-        above = f"<p><strong>{html.escape(self.title)}</strong></p><table>{head}</table>" if self.title else ""
+        title = f"<p><strong>{html.escape(self.title)}</strong></p>" if self.title else ""
         heads, *rows = ([html.escape(cell) for cell in row] for row in self._rows())
         lines = "".join(f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in rows)
         first_line = f"<tr><th>{'</th><th>'.join(heads)}</th></tr>"
         body = f'<table class="dataframe"><thead>{first_line}</thead><tbody>{lines}</tbody></table>'
+        tables = (f"<table>{head}</table>" if head else "") + ("" if self.table.empty else body)
+        parts = below + tables if self.notes_first else tables + below
         # The classes stop Jupyter from typesetting a name with dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{above}{body}{below}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{parts}</div>'
 
     def as_latex(self) -> str:
         """A table for a paper, with a footnote for its readers. It needs the `booktabs` package.
@@ -95,10 +104,7 @@ class Summary:
         -------
         str
         """
-        table = self.table
-        if "ends" in table and set(" / ".join(table["ends"]).split(" / ")) <= {"finite", "unbounded"}:
-            table = table.drop(columns="ends")  # the numbers say as much
-        return replace(self, table=table.rename(columns=str.capitalize)).as_float(self.title, None)
+        return replace(self, table=self.table.rename(columns=str.capitalize)).as_float(self.title, None)
 
     def as_float(self, caption: str, key: str | None) -> str:
         """The LaTeX of the table as it stands, with a key for cross-references."""

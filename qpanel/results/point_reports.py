@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from qpanel import arguments
 from qpanel.estimators.cautions import typical_periods
 from qpanel.estimators.estimation import Estimation
 from qpanel.estimators.estimator import METHODS
@@ -43,10 +44,12 @@ def as_estimate(label: str, estimation: Estimation, table: pd.DataFrame) -> Esti
     return parts[0] if len(parts) == 1 else replace(parts[0], quantile=None, by_quantile=tuple(parts))
 
 
-def summarise(estimation: Estimation, table: pd.DataFrame, alpha: float, time_effects: bool) -> Summary:
+def summarise(
+    estimation: Estimation, table: pd.DataFrame, alpha: float, *, time_effects: bool, details: bool
+) -> Summary:
     panel, estimator, has_errors = estimation.design.panel, estimation.estimator, "std_error" in table
     method, periods = METHODS[estimator.method], typical_periods(estimation.design)
-    if not time_effects and panel.n_regressors:
+    if not arguments.flag(time_effects, "time_effects") and panel.n_regressors:
         table = table[~table["time_effect"]]
     header = [("Outcome", panel.outcome), ("Quantile", ", ".join(f"{level:g}" for level in table["q"].unique()))]
     header += [("Method", estimator.label), *([("Clustered by", panel.clusters.name)] if panel.clusters else [])]
@@ -70,7 +73,14 @@ def summarise(estimation: Estimation, table: pd.DataFrame, alpha: float, time_ef
     notes += [*estimation.notes, *specification_of(panel).notes, *describe_table(panel)]
     footnote = f"Estimates by the method of {method.source}, with unit effects, from {count(panel.n_units, 'unit')}."
     footnote = " ".join([footnote, *notes[2:], "The standard errors do not cover the bias of a short panel."])
-    return Summary("Panel quantile model: point estimates", header, _lines(table, alpha), notes, footnote=footnote)
+    solver = (
+        "a closed form"
+        if estimator.method == "moments"
+        else f"interior point, with a duality gap of {max(estimation.gap, 0):.0e} of the loss"
+    )
+    technical = [f"Solver: {solver}. Seed: {estimation.seed}."] if arguments.flag(details, "details") else []
+    title = "Panel quantile model: point estimates"
+    return Summary(title, header, _lines(table, alpha), notes + technical, len(technical), footnote)
 
 
 def _lines(table: pd.DataFrame, alpha: float) -> pd.DataFrame:

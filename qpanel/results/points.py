@@ -120,7 +120,9 @@ class PointResult:
         table = pd.concat(parts, axis=1).assign(time_effect=self._estimation.design.panel.is_time_effect)
         return table.reset_index()
 
-    def summary(self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05) -> Summary:
+    def summary(
+        self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05, details: bool = False
+    ) -> Summary:
         """The estimates, and what they assume.
 
         Parameters
@@ -129,13 +131,15 @@ class PointResult:
             Whether to list the time effects too.
         conf_int, alpha
             Whether to run the bootstrap, and one less the intervals' level.
+        details
+            Whether to add the solver's accuracy and the bootstrap's seed.
 
         Returns
         -------
         Summary
         """
         table = self.tidy(conf_int=conf_int, alpha=alpha).assign(q=self.q)
-        return point_reports.summarise(self._estimation, table, alpha, arguments.flag(time_effects, "time_effects"))
+        return point_reports.summarise(self._estimation, table, alpha, time_effects=time_effects, details=details)
 
     def plot(self, *names: str, ax: "Axes | None" = None, conf_int: bool = True, alpha: float = 0.05) -> "Axes":
         """Draw each estimate with its interval, on an axis of its own.
@@ -203,12 +207,14 @@ class PointSeries(Labelled[PointResult]):
         """
         return self._stacked([result.tidy(conf_int=conf_int, alpha=alpha) for result in self.values()])
 
-    def summary(self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05) -> Summary:
+    def summary(
+        self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05, details: bool = False
+    ) -> Summary:
         """One line for each coefficient and quantile, and what the estimates assume.
 
         Parameters
         ----------
-        time_effects, conf_int, alpha
+        time_effects, conf_int, alpha, details
             As for `PointResult.summary`.
 
         Returns
@@ -216,7 +222,7 @@ class PointSeries(Labelled[PointResult]):
         Summary
         """
         table = self.tidy(conf_int=conf_int, alpha=alpha)
-        return point_reports.summarise(self._estimation, table, alpha, arguments.flag(time_effects, "time_effects"))
+        return point_reports.summarise(self._estimation, table, alpha, time_effects=time_effects, details=details)
 
     def plot(
         self, name: str | None = None, *, ax: "Axes | None" = None, conf_int: bool = True, alpha: float = 0.05

@@ -323,7 +323,9 @@ class SetResult:
         """
         return self._follow_ups.specification_test(method, seed, cluster)
 
-    def summary(self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05) -> Summary:
+    def summary(
+        self, *, time_effects: bool = False, conf_int: bool = True, alpha: float = 0.05, details: bool = False
+    ) -> Summary:
         """The bounds, a sample's intervals, and what they rule out.
 
         Parameters
@@ -332,16 +334,20 @@ class SetResult:
             Whether to list the time effects too.
         conf_int, alpha
             Whether to compute a sample's intervals, and one less their level.
+        details
+            Whether to add how they were computed: the criteria, cells, solvers and tolerances.
 
         Returns
         -------
         Summary
             It prints as text, and has `as_html()` and `as_latex()`.
         """
-        arguments.flag(time_effects, "time_effects")
+        time_effects, details = arguments.flag(time_effects, "time_effects"), arguments.flag(details, "details")
         with self._follow_ups.running():
             confidence, conflict = self._follow_ups.beside(conf_int, alpha), self._follow_ups.conflict
-        return summarise(self._follow_ups.with_unit_names, confidence, conflict, time_effects)
+        return summarise(
+            self._follow_ups.with_unit_names, confidence, conflict, time_effects=time_effects, details=details
+        )
 
     def plot(
         self,

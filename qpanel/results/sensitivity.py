@@ -94,7 +94,7 @@ class Sensitivity(ResultSeries):
             sentences.append(sentence)
         return Breakdown(self._name, value, of_set, of_interval, tuple(sentences))
 
-    def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05) -> Summary:
+    def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05, details: bool = False) -> Summary:
         """One line for each bound on the correlation, and the breakdown points for zero.
 
         Parameters
@@ -103,6 +103,8 @@ class Sensitivity(ResultSeries):
             Whether a sample's intervals are shown. By default they are.
         alpha
             One less their level.
+        details
+            Whether to add how each result was computed.
 
         Returns
         -------
@@ -124,7 +126,8 @@ class Sensitivity(ResultSeries):
         if facts.n_clusters is not None:
             header += [("Clustered by", facts.cluster), ("Clusters", f"{facts.n_clusters:,}")]
         title = f"Sensitivity of {self._name} to serial dependence"
-        return Summary(title, header, bounds_table(rows), notes + self._notes_on(rows))
+        table, technical = bounds_table(rows, arguments.flag(details, "details")), self._technical_notes(rows, details)
+        return Summary(title, header, table, notes + self._notes_on(rows) + technical, len(technical))
 
     def plot(
         self,

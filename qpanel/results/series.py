@@ -10,7 +10,14 @@ import pandas as pd
 from qpanel import arguments
 from qpanel.records import Record, Row
 from qpanel.reporting import bands, plots
-from qpanel.reporting.summary import badly_fitting, bounds_table, model_notes
+from qpanel.reporting.summary import (
+    NOT_AN_INTERVAL,
+    badly_fitting,
+    bounds_table,
+    describe_kind,
+    model_notes,
+    technical_notes,
+)
 from qpanel.reporting.table import Summary
 from qpanel.results.labelled import Labelled
 from qpanel.results.other_estimates import read_estimates
@@ -37,7 +44,7 @@ class ResultSeries(Labelled[SetResult]):
         """
         return self._stacked([result.tidy(conf_int=conf_int, alpha=alpha) for result in self.values()])
 
-    def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05) -> Summary:
+    def summary(self, conf_int: bool | None = None, *, alpha: float = 0.05, details: bool = False) -> Summary:
         """One line for each coefficient and result.
 
         Parameters
@@ -46,6 +53,8 @@ class ResultSeries(Labelled[SetResult]):
             Whether to compute a sample's intervals. By default they are computed across quantiles.
         alpha
             One less their level.
+        details
+            Whether to add how each result was computed.
 
         Returns
         -------
@@ -54,20 +63,26 @@ class ResultSeries(Labelled[SetResult]):
         first = follow_ups_of(next(iter(self.values()))).record
         names = [first.bracket.space.names[j] for j in first.bracket.space.main]
         rows = [(f"{name}, {row[0]}", *row[1:]) for name in names for row in self._rows(name, conf_int, alpha)]
-        table = bounds_table(rows)
+        table, technical = bounds_table(rows, arguments.flag(details, "details")), self._technical_notes(rows, details)
         table.insert(0, "set", [result.kind for _ in names for result in self.values()])
         notes = self._notes_on(rows)
         if self._by == "periods" and first.facts.law != "population":
             notes.append("The cells change with the number of periods, so a sample's outer sets need not nest.")
         if self._by == "q":
-            notes.append("Each quantile has its own effect and its own interval: the band is pointwise.")
-        header = [("Outcome", first.facts.outcome), ("Law", first.facts.law)]
+            notes.append(
+                "Each quantile has its own unit effects and its own interval. The intervals do not hold jointly "
+                "across quantiles."
+            )
+        header = [
+            ("Outcome", first.facts.outcome),
+            ("Data", "population" if first.facts.law == "population" else "sample"),
+        ]
         if self._by != "q":
             header.append(("Quantile", ", ".join(f"{level:g}" for level in first.facts.quantiles)))
         if first.facts.n_clusters is not None:
             header.append(("Clustered by", first.facts.cluster))
         title = f"Panel quantile model: sets by {self._by.replace('q', 'quantile')}"
-        return Summary(title, header, table, [*notes, "Each result's own summary lists its cells and settings."], 1)
+        return Summary(title, header, table, notes + technical, len(technical))
 
     def plot(
         self,
@@ -110,13 +125,19 @@ class ResultSeries(Labelled[SetResult]):
             replace(rows[0][1].facts, max_correlation=1.0) if self._by == "max_correlation" else rows[0][1].facts
         )
         if rows[0][1].facts.law != "population":
-            notes.append("Lower and upper describe this sample, and are not a confidence interval.")
+            notes.append(NOT_AN_INTERVAL)
+        notes += dict.fromkeys(filter(None, (describe_kind(record.facts) for _, record, _, _ in rows)))
         notes += badly_fitting([(f"[{label}]", interval) for label, _, _, interval in rows])
         if any(confidence.facts.is_cut_short for *_, confidence in rows if confidence):
             notes.append("* The interval's search was cut short. It is valid, but may be wider than it need be.")
         if any(interval and _is_infinite(interval, j) and not _is_infinite(found, j) for _, found, j, interval in rows):
             notes.append("An interval is infinite where too few units or clusters supply the regressor's large moves.")
         return notes
+
+    def _technical_notes(self, rows: list[Row], details: bool) -> list[str]:
+        """The first rows hold each result once."""
+        shown = zip(self, rows, strict=False) if details else []
+        return [f"[{self.label_of(key)}] {' '.join(technical_notes(row[1], row[3]))}" for key, row in shown]
 
     def _rows(self, name: str, conf_int: bool | None, alpha: float) -> list[Row]:
         wanted = self._by in ("q", "max_correlation") if conf_int is None else conf_int

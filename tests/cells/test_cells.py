@@ -50,7 +50,7 @@ def test_large_paths_are_sharp_and_small_ones_are_counted():
     table.loc[0, "x"] = 5
     result = sample_model(table).fit()
     assert result.kind == "outer"
-    assert "1 unit only in Shortfall" in " ".join(result.summary().notes)
+    assert "1 unit in no cell" in " ".join(result.summary(details=True).notes)
 
 
 def test_a_hand_sized_table_uses_exact_paths_and_warns():

@@ -100,7 +100,7 @@ def test_points_on_a_bins_edge_are_kept_live_and_loaded(center, tmp_path):
 def test_a_sieve_reports_its_supports_its_method_and_its_solvers_accuracy():
     result = case_model("crossing is not sharp").fit(criterion=qp.Sieve(1, center=False), region={"x1": 2})
     z = np.array(literal.residuals(CASES["crossing is not sharp"]["law"][0], [2]), dtype=float)
-    text = " ".join(result.summary().notes)
+    text = " ".join(result.summary(details=True).notes)
     assert f"at the coefficients (2): [{z.min():g}, {z.max():g}]" in text
     assert "Method: branch and bound" in text and "1e-10 in CLARABEL" in text
 

@@ -48,7 +48,7 @@ def test_contract(criterion, name):
         assert evaluation.feasible or not covers(projection.inside, [(b, b)])
         assert not evaluation.feasible or covers(projection.intervals, [(b, b)])
         assert evaluation.certificate is None or evaluation.certificate.verify()
-    assert criterion.describe() in str(result.summary())
+    assert criterion.describe() in str(result.summary(details=True))
     assert result.plot().get_xlabel()
     assert pickle.loads(pickle.dumps(result)).bounds().equals(result.bounds())
 

@@ -41,7 +41,7 @@ def test_a_point_passes_a_list_when_it_passes_each(criteria):
 def test_a_laws_sharp_set_stays_sharp():
     result = case_model("a point and an interval").fit(criterion=[qp.Shortfall(), qp.FiniteDual()])
     assert result.project("b1").intervals == literal.scalar_set(CASES["a point and an interval"]["law"], 0.5)
-    assert result.kind == "sharp" and "Shortfall & FiniteDual" in str(result.summary())
+    assert result.kind == "sharp" and "Shortfall & FiniteDual" in str(result.summary(details=True))
 
 
 def test_a_samples_set_lies_in_each():

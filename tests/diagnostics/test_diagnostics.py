@@ -78,3 +78,10 @@ def test_absorbed_directions_and_the_samples_label():
     assert diagnostics.absorbed.iloc[0].to_dict()["educ"] == 1
     assert "of the sample" in str(diagnostics.summary()) and "absorbs educ" in str(diagnostics.summary())
     assert "sample" in diagnostics.plot("union").get_title()
+
+
+def test_a_samples_summary_begins_with_its_sentences_and_has_the_moves_on_request():
+    diagnostics = qp.simulation.copula().model(n=100).diagnostics()
+    for summary in (diagnostics.summary(), diagnostics.summary(details=True)):
+        assert summary.as_text().splitlines()[2].startswith("- A set's width")
+    assert "kappa" in diagnostics.summary(details=True).as_html() and "kappa" not in diagnostics.summary().as_html()

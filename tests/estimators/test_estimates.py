@@ -120,9 +120,10 @@ def test_cases_without_meaning_are_explained():
             call()
     with pytest.warns(qp.QPanelWarning, match="hardly depends on q"):
         short.estimate(0.9)
-    table = controls_panel(0, 200, 4, 1).assign(y=lambda data: np.exp(data["x1"]) * rng.normal(size=800))
+    x = rng.normal(size=(200, 4))
+    table = long_table(y=np.exp(x) * rng.normal(size=x.shape), x=x)
     with pytest.warns(qp.QPanelWarning, match="scale is not positive"):
-        sample_model(table, "y ~ x1").estimate(method="moments")
+        sample_model(table, "y ~ x").estimate(method="moments")
 
 
 @pytest.mark.filterwarnings("error")

@@ -14,7 +14,7 @@ FITS = [(CONTROLS, controls_formula()), (DUMMY, "y ~ x + TimeEffects")]
 
 
 def notes(result, **keywords):
-    return " ".join(result.summary(**keywords).notes)
+    return " ".join(result.summary(details=True, **keywords).notes)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_the_models_clusters_reach_every_output(table, formula, tmp_path):
     result.save(tmp_path / "set.json")
     for shown in (result, qp.load(tmp_path / "set.json")):
         assert shown.conf_int().equals(result.conf_int())
-        assert dict(shown.summary().header)["Clusters"] == str(table["state"].nunique())
+        assert dict(shown.summary(details=True).header)["Clusters"] == str(table["state"].nunique())
         assert "clustered by state" in notes(shown) and shown.cells["clusters"].between(1, 60).all()
         assert "95% confidence set, clustered by state" in shown.plot("b1").get_legend_handles_labels()[1]
 
@@ -71,7 +71,7 @@ def test_the_models_clusters_reach_every_output(table, formula, tmp_path):
 @pytest.mark.parametrize(("table", "formula"), FITS, ids=["controls", "dummy"])
 def test_clustering_by_the_entity_changes_nothing(table, formula):
     plain, own = (sample_model(table, formula, cluster=cluster).fit() for cluster in (None, "id"))
-    assert str(own.summary()) == str(plain.summary()) and own.cells.equals(plain.cells)
+    assert str(own.summary(details=True)) == str(plain.summary(details=True)) and own.cells.equals(plain.cells)
     assert own.conf_int().equals(plain.conf_int())
 
 

@@ -174,11 +174,11 @@ def test_uneven_weights_widen_the_interval():
 @pytest.mark.parametrize("exogeneity", ["strict", "predetermined"])
 def test_binned_cells(method, exogeneity):
     result = sample_model(normal_panel(0, 1500, 2, regressor="continuous"), "y ~ x", exogeneity=exogeneity).fit(
-        criterion=qp.Pairwise() if exogeneity == "strict" else None, tol=0.02
+        criterion=qp.Pairwise() if exogeneity == "strict" else qp.Crossing(), tol=0.02
     )
     confidence = result.confidence_set(method=method)
     assert covers(confidence.project("x").intervals, [*result.project("x").inside, (1, 1)])
-    assert ("crossing" if exogeneity == "predetermined" else "pairwise") in confidence.summary().notes[-2]
+    assert ("crossing" if exogeneity == "predetermined" else "pairwise") in confidence.summary(details=True).notes[-2]
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "finite-sample"])
@@ -214,7 +214,7 @@ def test_cells_that_cannot_bound_a_slope_leave_all_of_alpha_to_shortfall():
     table["x"] = table["x"].where(table["id"] < 400, 0.0)
     model = sample_model(table)
     result = model.fit()
-    assert len(result.cells) == 1 and "bootstrap" not in " ".join(result.summary().notes)
+    assert len(result.cells) == 1 and "bootstrap" not in " ".join(result.summary(details=True).notes)
     assert result.conf_int().equals(model.fit(criterion=qp.Shortfall()).conf_int())
     drifting = table.assign(y=table["y"] + 4 * table["t"] * (table["id"] >= 400))
     assert sample_model(drifting, "y ~ x").fit().specification_test().pvalue < 0.01

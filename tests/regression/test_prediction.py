@@ -78,7 +78,7 @@ def test_a_continuous_trait_or_an_absorbed_regressor_takes_its_spread_away(table
     told, absorbed = fit(spread, formula, condition_on="trait"), fit(spread, f"{formula} + trait")
     assert width(told) < 0.5 * width(fit(spread, formula)) and width(told) < 1.1 * width(fit(table, formula))
     assert ends(absorbed) == pytest.approx(ends(told), abs=0.05) and covers([ends(told)], [(1, 1)])
-    share = re.search(r"and trait, removed (\d+)% of", " ".join(told.summary(conf_int=False).notes))
+    share = re.search(r"and trait, removed (\d+)% of", " ".join(told.summary(conf_int=False, details=True).notes))
     assert 65 < int(share[1]) < 90
 
 
@@ -122,7 +122,7 @@ def test_the_finite_sample_set_uses_neither_the_prediction_nor_shortfall():
     )
     raw = sample_model(table).fit(criterion=qp.Pairwise(), cells=qp.Cells(predict=False))
     assert found.bounds().equals(raw.confidence_set(method="finite-sample").bounds())
-    assert "predicted" not in str(found.summary()) and "hortfall" not in str(found.summary())
+    assert "predicted" not in str(found.summary(details=True)) and "hortfall" not in str(found.summary(details=True))
 
 
 def baseline_panel():

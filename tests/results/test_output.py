@@ -26,6 +26,8 @@ def test_the_summary_shows_the_set_beside_its_interval(wage):
     assert all(f"{number:.3f}" in row for number in numbers)
     assert "not a confidence interval" in " ".join(wage.summary().notes)
     assert list(wage.summary().table.index) == ["union"]
+    assert not any(word in text for word in ("Criterion", "Solver", "Cells", "Tolerances", "Status", "finite"))
+    assert all(word in str(wage.summary(details=True)) for word in ("Criterion", "Cells", "Tolerances", "Status"))
     assert len(wage.summary(time_effects=True).table) == 8
     assert max(map(len, text.splitlines())) <= 78
 

@@ -41,7 +41,7 @@ def test_a_loaded_result_reads_and_looks_the_same(name, tmp_path):
     result.save(tmp_path / "set.json")
     pictures = {names: picture(result, *names) for names in ((), ("b1",))}
     for copy in (qp.load(tmp_path / "set.json"), pickle.loads(pickle.dumps(result))):
-        assert str(copy.summary()) == str(result.summary())
+        assert str(copy.summary(details=True)) == str(result.summary(details=True))
         assert copy.tidy().equals(result.tidy()) and copy.cells.equals(result.cells)
         assert repr(copy.project("b1")) == repr(result.project("b1"))
         for names, expected in pictures.items():
@@ -161,9 +161,9 @@ def test_a_file_of_version_2_opens():
 def test_no_note_of_an_earlier_version_is_lost(name):
     path = Path(__file__).parent / "saved" / f"{name}.json"
     stored, loaded = json.loads(path.read_text()), qp.load(path)
-    assert set(stored["set"]["facts"]["notes"]) <= set(loaded.summary().notes)
+    assert set(stored["set"]["facts"]["notes"]) <= set(loaded.summary(details=True).notes)
     if stored["confidence"]:
-        assert set(stored["confidence"]["facts"]["notes"]) <= set(loaded.confidence_set().summary().notes)
+        assert set(stored["confidence"]["facts"]["notes"]) <= set(loaded.confidence_set().summary(details=True).notes)
 
 
 def covers_zero(interval):

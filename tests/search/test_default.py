@@ -44,7 +44,7 @@ def test_movers_that_no_cell_holds_are_counted():
     result = wage_model("lwage ~ union + married + TimeEffects").fit(
         criterion=qp.Pairwise(), cells=qp.Cells(min_size=48)
     )
-    assert "union 246 (cells hold" in " ".join(result.summary(conf_int=False).notes)
+    assert "of them are used" in " ".join(result.summary(conf_int=False).notes)
 
 
 @pytest.mark.parametrize("formula", ["lwage ~ union + TimeEffects", WAGE_EQUATION])
@@ -142,4 +142,4 @@ def test_the_drawn_profile_is_the_least_slack_that_reaches_each_value():
 @pytest.mark.parametrize("periods", [2, 3])
 def test_small_exact_paths_that_were_asked_for_keep_shortfall_and_a_finite_interval(periods):
     result = sample_model(normal_panel(0, 25 * periods + 10, periods)).fit(0.3, cells=qp.Cells(min_size=2))
-    assert "Shortfall" in str(result.summary()) and np.isfinite(result.conf_int()).all(axis=None)
+    assert "Shortfall" in str(result.summary(details=True)) and np.isfinite(result.conf_int()).all(axis=None)

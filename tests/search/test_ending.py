@@ -66,7 +66,9 @@ def test_coefficients_out_of_focus_keep_valid_bounds(monkeypatch):
 
 def test_a_search_of_finitely_many_faces_is_never_given_up(impatient):
     result = sample_model(normal_panel(0, 90, 3)).fit(criterion=qp.FiniteDual(), cells="paths", slack=0.2, tol=0.02)
-    assert result.status in ("converged", "exact") and "CLARABEL" in " ".join(result.summary(conf_int=False).notes)
+    assert result.status in ("converged", "exact") and "CLARABEL" in " ".join(
+        result.summary(conf_int=False, details=True).notes
+    )
 
 
 def test_a_search_that_stops_gaining_says_how_much_is_attained(impatient, tmp_path):

@@ -81,8 +81,8 @@ def test_overlapping_threads_leave_the_warning_filters_alone():
 
 def test_the_summary_names_the_solver_that_did_the_work(monkeypatch):
     model, solve = case_model("a point and an interval"), cp.Problem.solve
-    assert "Solver: CLARABEL." in " ".join(model.fit().summary().notes)
-    assert "Solver: closed form." in " ".join(model.fit(region={"x1": 9}).summary().notes)
+    assert "Solver: CLARABEL." in " ".join(model.fit().summary(details=True).notes)
+    assert "Solver: closed form." in " ".join(model.fit(region={"x1": 9}).summary(details=True).notes)
 
     def without_clarabel(problem, solver, **options):
         if solver == "CLARABEL":
@@ -90,5 +90,5 @@ def test_the_summary_names_the_solver_that_did_the_work(monkeypatch):
         return solve(problem, solver=solver, **options)
 
     monkeypatch.setattr(cp.Problem, "solve", without_clarabel)
-    summary = model.fit().summary()
+    summary = model.fit().summary(details=True)
     assert "Solver: HIGHS." in " ".join(summary.notes) and "1e-09 in HIGHS" in summary.notes[-1]

@@ -57,5 +57,5 @@ def test_a_bound_of_zero_is_zero(criterion):
         frac=0.75, random_state=0
     )
     result = quietly(sample_model(table).fit, criterion=criterion)
-    assert result.summary().table.loc["x"].tolist() == ["0", "0", "finite", "[0, 0]"]
+    assert result.summary(details=True).table.loc["x"].tolist() == ["0", "0", "finite", "[0, 0]"]
     assert not result.bounds().any(axis=None) and "but not zero" in result.summary().notes[0]
