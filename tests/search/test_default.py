@@ -37,7 +37,8 @@ def test_a_second_dummy_keeps_the_movers():
     assert np.ptp(ends(both)) <= 1.5 * np.ptp(ends(alone))
     data = qp.datasets.load_wage_panel()
     movers = (data.groupby("nr")[["union", "married"]].nunique() > 1).sum()
-    assert f"union {movers['union']}; married {movers['married']}." in " ".join(both.summary(conf_int=False).notes)
+    sentence = f"{movers['union']} for union, {movers['married']} for married."
+    assert sentence in " ".join(both.summary(conf_int=False).notes)
 
 
 def test_movers_that_no_cell_holds_are_counted():
