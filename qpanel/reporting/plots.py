@@ -100,7 +100,8 @@ def plot_line(
     top = max(float(np.nanmax(np.r_[curve.misfits, 0.05])), record.facts.slack) if curve else 0.05
     if curve is not None:
         ax.plot(curve.values, curve.misfits, color="#333333", linewidth=1.2, label="Profile")
-        ax.set_ylabel("Loss" if record.facts.status == "sampled" else "Share of units that the slope cannot fit")
+        misfit = "Share of units left unexplained,\nin the group that fits worst"
+        ax.set_ylabel("Loss" if record.facts.status == "sampled" else misfit)
     step = _ROW_HEIGHT * top
     line.draw(ax, -step, 0.3 * step, beside.details)
     rows = [(label, other, drawing.outline_style(i)) for i, (label, other) in enumerate(beside.overlay)]
