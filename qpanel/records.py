@@ -34,7 +34,7 @@ class Specification:
         """On what sets the model apart from the plain one."""
         notes = []
         if self.absorbed:
-            notes.append(f"Absorbed effects, beside the unit's: {', '.join(self.absorbed)}.")
+            notes.append(f"Absorbed along with the unit effects: {', '.join(self.absorbed)}.")
         if self.predetermined:
             notes.append(f"Predetermined, and so free to respond to earlier errors: {', '.join(self.predetermined)}.")
         if not self.has_time:

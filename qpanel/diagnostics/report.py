@@ -41,7 +41,7 @@ class Diagnostics:
         if panel.effects:
             raise InputError(
                 "The diagnostics measure moves within units, some of which the absorbed effects take up. Ask a model "
-                "without them; its moves are at least as large."
+                "without them, with '+ TimeEffects' in place of '| year'."
             )
         refuse_many_pairs(blocks)
         self._paths = [design.x[rows] * design.x_unit for rows in blocks]

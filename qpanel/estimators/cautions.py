@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from qpanel._typing import Floats
+from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError
-from qpanel.estimators.bootstrap import moving_clusters
 from qpanel.estimators.estimator import METHODS, Estimator
 from qpanel.estimators.sample import Solution
 from qpanel.tables.clusters import FEW_CLUSTERS
 from qpanel.tables.design import Design
+from qpanel.tables.panel import Panel
 from qpanel.tables.terms import short_name
 from qpanel.wording import count, listed
 
@@ -74,17 +74,19 @@ def on_the_bootstrap(design: Design, draws: Floats) -> list[str]:
     panel, found = design.panel, []
     noun, n_clusters = panel.independent_noun, int(panel.cluster_codes.max()) + 1
     is_estimated = np.count_nonzero(~np.isnan(draws[:, :, : panel.n_regressors]), axis=(0, 1)) > 0
-    few = [
-        f"{short_name(name)} ({count(movers, noun)})"
-        for name, movers, is_shown in zip(panel.names, moving_clusters(design), is_estimated, strict=False)
-        if is_shown and 0 < movers < _FEW_MOVERS
-    ]
+    movers = {j: np.flatnonzero(design.moves[:, j]) for j in np.flatnonzero(is_estimated)}
+    sizes = {panel.names[j]: round(_count_of(panel, units)) for j, units in movers.items() if len(units)}
+    few = [f"{short_name(name)} ({count(size, noun)})" for name, size in sizes.items() if size < _FEW_MOVERS]
     if n_clusters < FEW_CLUSTERS:
         found.append(
             f"With {count(n_clusters, noun)}, the bootstrap's standard errors are rough, and may be too small."
         )
     if few and n_clusters >= _FEW_MOVERS:
-        found.append(f"Few {noun}s move {listed(few, 6)}, so those standard errors may be much too small.")
+        weighted = ", counted by their weights" if panel.is_weighted else ""
+        found.append(
+            f"Some regressors change in few {noun}s{weighted}: {listed(few, 6)}. Their standard errors may be much "
+            "too small."
+        )
     estimated = np.flatnonzero(is_estimated)
     spreads = np.nanmax(draws[:, :, estimated], axis=0) - np.nanmin(draws[:, :, estimated], axis=0)
     if stuck := [panel.names[j] for j in estimated[(spreads < NO_SPREAD).any(axis=0)]]:
@@ -93,3 +95,8 @@ def on_the_bootstrap(design: Design, draws: Floats) -> list[str]:
             "standard error of zero then shows no precision: use fit() for an interval."
         )
     return found
+
+
+def _count_of(panel: Panel, units: Ints) -> float:
+    """The clusters among some units. Uneven sampling weights count as fewer."""
+    return panel.effective_clusters(units) if panel.is_weighted else len(np.unique(panel.cluster_codes[units]))

@@ -21,25 +21,26 @@ _SINGULAR = 1e-10  # of the largest variance among standardised differences
 
 
 @dataclass(frozen=True)
-class EqualSlopesTest:
-    """A Wald test that some slopes are the same at every quantile of a series.
+class WaldTest:
+    """A joint test on point estimates.
 
     Attributes
     ----------
+    hypothesis
+        What was tested, in words.
     statistic, df
         The Wald statistic and its degrees of freedom.
     pvalue
         From Hotelling's distribution, which allows for the noise in the bootstrap's covariances.
     """
 
+    hypothesis: str
     statistic: float
     df: int
     pvalue: float
 
     def __repr__(self) -> str:
-        return (
-            f"Wald test of equal slopes across quantiles: {self.statistic:.3g} on {self.df} df, p = {self.pvalue:.3g}"
-        )
+        return f"Wald test of {self.hypothesis}: {self.statistic:.3g} on {self.df} df, p = {self.pvalue:.3g}"
 
 
 class Estimation:
@@ -83,32 +84,37 @@ class Estimation:
     def covariance(self, row: int) -> Floats:
         return pd.DataFrame(self.draws[:, row]).cov().to_numpy()
 
-    def equal_slopes(self, columns: list[int]) -> EqualSlopesTest:
+    def zero_slopes(self, row: int, columns: list[int]) -> WaldTest:
+        return self._wald("zero slopes", np.vstack([self.coefficients[row], self.draws[:, row]])[:, columns], columns)
+
+    def equal_slopes(self, columns: list[int]) -> WaldTest:
         n_levels = len(self.estimator.levels)
         if n_levels < 2:
             raise InputError("A test of equal slopes needs two or more quantiles. Pass a list of them to estimate().")
         both = np.concatenate([self.coefficients[None], self.draws])[:, :, columns]
         # Every difference is a multiple of the scale's slope, in a method that has one.
         differences = both[:, -1] if both.shape[1] > n_levels else np.diff(both, axis=1).reshape(len(both), -1)
-        found, drawn = differences[0], differences[1:][~np.isnan(differences[1:]).any(axis=1)]
+        return self._wald("equal slopes across quantiles", differences, columns)
+
+    def _wald(self, hypothesis: str, values: Floats, columns: list[int]) -> WaldTest:
+        """That some values are all zero. The first row has their estimates, and each later row a draw."""
+        found, drawn = values[0], values[1:][~np.isnan(values[1:]).any(axis=1)]
         n_independent = min(len(drawn), self.degrees_of_freedom + 1)
         if n_independent <= len(found):
             raise InputError(
-                f"The test compares {len(found)} differences, and needs more clusters and more usable draws than that; "
-                f"it has {n_independent}. Name fewer coefficients, use fewer quantiles, or raise draws."
+                f"The test has {len(found)} restrictions, and needs more clusters and more usable draws than that; "
+                f"it has {n_independent}. Test fewer coefficients or quantiles, or raise draws."
             )
         units = np.resize(self.design.coefficient_units[columns], len(found))
         spreads = np.where(drawn.std(axis=0) > cautions.NO_SPREAD * units, drawn.std(axis=0), np.inf)
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov((drawn / spreads).T)))
         is_real = variances > _SINGULAR * variances.max()
         if not is_real.any():
-            raise InputError("The slopes differ by the same amount in every draw, so there is nothing to test.")
-        statistic, df = (
-            float(((found / spreads) @ axes[:, is_real]) ** 2 @ (1 / variances[is_real])),
-            int(is_real.sum()),
-        )
+            raise InputError("What is tested came out the same in every draw, so there is nothing to test.")
+        statistic = float(((found / spreads) @ axes[:, is_real]) ** 2 @ (1 / variances[is_real]))
+        df = int(is_real.sum())
         ratio = statistic * (n_independent - df) / (df * (n_independent - 1))
-        return EqualSlopesTest(statistic, df, float(special.fdtrc(df, n_independent - df, ratio)))
+        return WaldTest(hypothesis, statistic, df, float(special.fdtrc(df, n_independent - df, ratio)))
 
     def _warn(self, messages: list[str]) -> None:
         for message in messages:

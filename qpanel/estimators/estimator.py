@@ -29,7 +29,7 @@ METHODS = {
     "koenker": Method(
         koenker,
         "Koenker (2004)",
-        "each unit has enough periods, with weakly dependent errors, for its own effect to be estimated well",
+        "each unit has enough periods, with serial correlation that fades, for its own effect to be estimated well",
         "many periods",
     ),
     "canay": Method(

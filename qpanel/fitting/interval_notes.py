@@ -62,8 +62,8 @@ def _left_open(inference: Inference, confidence: Record) -> list[str]:
     least = math.ceil(math.log(inference.share_of(facts.alpha) / 2) / math.log(1 - tail))
     return [
         f"The {facts.level} interval is infinite for {listed(parts, 12)}. Too few {panel.independent_noun}s share each "
-        f"move: they could all lie on one side of the quantile by chance. That takes {least} or more of equal weight "
-        "to rule out, and more with each cell and regressor."
+        f"move: they could all lie on one side of the quantile by chance. A finite interval needs at least {least}, "
+        "and more with controls."
     ]
 
 
@@ -87,5 +87,6 @@ def _support(inference: Inference, j: int) -> str:
     for student in inference.students[:1]:
         size = student.effective_clusters[student.inequalities.contrasts.isolates == j].max(initial=0)
         if round(size) < n_independent:
-            words += f", whose uneven moves count as {size:.1f} {panel.independent_noun}s"
+            uneven = "weights and moves" if panel.is_weighted else "moves"
+            words += f", whose uneven {uneven} count as {size:.1f} {panel.independent_noun}s"
     return words

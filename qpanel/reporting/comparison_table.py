@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from qpanel.records import Record, Specification
-from qpanel.reporting.estimates import Estimate
+from qpanel.reporting.estimates import IGNORES_FEEDBACK, Estimate
 from qpanel.reporting.summary import badly_fitting, describe_assumption, reader_notes
 from qpanel.reporting.table import Summary, interval, number, scale_of
 from qpanel.tables.terms import variable_of
@@ -112,10 +112,16 @@ class ComparisonTable:
         if any(column.confidence for column in self.sets):
             sentences.append("Those for bounds cover each point of the identified set, jointly within a column.")
         sentences += badly_fitting([(column.label, column.confidence or column.record) for column in self.sets])
-        if self.sets and any(estimate.points for estimate in self.estimates):
-            sentences.append("Point estimates keep their own intervals and clustering.")
-        if any(estimate.method for estimate in self.estimates):
-            sentences.append("The interval of a quantile estimate does not cover its bias in a short panel.")
+        own = [estimate for estimate in self.estimates if estimate.specification]
+        if self.sets and any(estimate.points and not estimate.specification for estimate in self.estimates):
+            sentences.append("Estimates from other packages keep their own intervals and clustering.")
+        if own:
+            sentences.append(
+                "The interval of a quantile estimate is from a bootstrap of clusters, and does not cover its bias in a "
+                "short panel."
+            )
+        if any(estimate.specification and estimate.specification.predetermined for estimate in own):
+            sentences.append(IGNORES_FEEDBACK)
         if any(record.facts.max_correlation < 1 for record in records):
             sentences.append("The sign correlation is that of a unit's errors in two periods.")
         if any(shown.facts.is_cut_short for one in self.sets for shown in (one.record, one.confidence) if shown):

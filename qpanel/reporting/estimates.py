@@ -11,6 +11,8 @@ from qpanel.wording import listed
 
 _SAME_QUANTILE = 1e-9
 
+IGNORES_FEEDBACK = "A point estimate does not allow for a predetermined regressor, which adds to its bias."
+
 
 class Point(NamedTuple):
     value: float

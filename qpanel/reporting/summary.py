@@ -52,13 +52,14 @@ def summarise(
     )
     notes += ([BAD_FIT] if is_bad else _findings(confidence or record, shown)) + _on_the_ends(record, shown)
     if confidence:
-        notes.append(f"{NOT_AN_INTERVAL} The {confidence.facts.level} interval also allows for sampling noise.")
+        level = confidence.facts.level
+        notes.append(f"{NOT_AN_INTERVAL} The {level} intervals also allow for sampling noise, in all slopes at once.")
         if confidence.facts.is_cut_short:
             notes.append(f"* For the confidence set: {confidence.facts.unfinished}")
     notes += filter(None, [describe_kind(facts), facts.influence, facts.unfinished])
     notes += [*facts.specification.notes, *facts.notes, *(confidence or record).facts.interval_notes]
     if folded := space.dimension - len(shown):
-        notes.append(f"Not shown: {count(folded, 'time effect')}, which time_effects=True lists.")
+        notes.append(f"Not shown: {count(folded, 'time effect')}, which summary(time_effects=True) lists.")
     technical = technical_notes(record, confidence) if details else []
     title = "Panel quantile loading model" if space.blocks else "Panel quantile model"
     return Summary(

@@ -69,13 +69,13 @@ class Comparison:
         """
         return self._table.summary().as_html()
 
-    def as_latex(self, caption: str = "Bounds on quantile slopes", label: str | None = None) -> str:
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
         """A table for a paper. It needs the `booktabs` package.
 
         Parameters
         ----------
         caption
-            Its caption, as plain text.
+            Its caption, as plain text; by default it says whether the table holds bounds or estimates.
         label
             Its key for cross-references, such as `"tab:bounds"`.
 
@@ -83,7 +83,8 @@ class Comparison:
         -------
         str
         """
-        return self._table.summary().as_float(str(caption), label)
+        usual = "Bounds on quantile slopes" if self._table.sets else "Estimates of slopes"
+        return self._table.summary().as_float(usual if caption is None else str(caption), label)
 
     def plot(self, *, ax: "Axes | None" = None, details: bool = False) -> "Axes":
         """Draw an axis for each coefficient, with a bar for each set and a point for each estimate.
@@ -103,7 +104,8 @@ class Comparison:
         """
         table, sets = self._table, self._table.sets
         beside = plots.Beside(estimates=table.estimates, details=arguments.flag(details, "details"))
-        heading = ", ".join(dict.fromkeys(column.record.facts.outcome for column in sets))
+        outcomes = [column.record.facts.outcome for column in sets] or [one.outcome for one in table.estimates]
+        heading = ", ".join(dict.fromkeys(filter(None, outcomes)))
         if self._factor:
             fits = [level_plots.Sets(one.label, one.record, one.confidence, one.columns) for one in sets]
             return level_plots.plot_levels(*self._factor, fits, beside, ax, heading)

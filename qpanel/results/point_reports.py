@@ -9,7 +9,7 @@ from qpanel.estimators.cautions import typical_periods
 from qpanel.estimators.estimation import Estimation
 from qpanel.estimators.estimator import METHODS
 from qpanel.fitting.notes import describe_table, specification_of
-from qpanel.reporting.estimates import Estimate, Point
+from qpanel.reporting.estimates import IGNORES_FEEDBACK, Estimate, Point
 from qpanel.reporting.table import Summary, interval, number, scale_of
 from qpanel.tables.terms import short_name
 from qpanel.wording import count, percent
@@ -54,23 +54,21 @@ def summarise(
     header = [("Outcome", panel.outcome), ("Quantile", ", ".join(f"{level:g}" for level in table["q"].unique()))]
     header += [("Method", estimator.label), *([("Clustered by", panel.clusters.name)] if panel.clusters else [])]
     header += [("Observations", f"{len(panel.y):,}"), ("Units", f"{panel.n_units:,}")]
-    header.append(("Periods, typically" if panel.has_time else "Members, typically", f"{periods:,}"))
+    header.append(("Periods a unit, median" if panel.has_time else "Members a unit, median", f"{periods:,}"))
     header += [("Clusters", f"{panel.clusters.count:,}")] if panel.clusters else []
-    bias = "is smaller after the jackknife but not gone" if estimator.jackknife else "can be large"
+    bias = "the jackknife lessens but does not remove" if estimator.jackknife else "can be large"
     notes = [
         f"This is the estimator of {method.source}. It assumes that {method.assumption}.",
-        f"A typical unit has {count(periods, 'period' if panel.has_time else 'member')}. In a short panel the estimate "
-        f"has a bias, which {bias}, and which the standard error does not cover. "
+        f"A typical unit has {count(periods, 'period' if panel.has_time else 'member')}. The estimate has a bias "
+        f"that {bias} in a short panel, and the standard error does not cover it. "
         "fit() gives bounds that need none of these assumptions.",
     ]
-    if panel.predetermined:
-        notes.append(
-            "The method treats every regressor as strictly exogenous, so a predetermined one adds to the bias."
-        )
+    notes += specification_of(panel).notes
+    notes += [IGNORES_FEEDBACK] if panel.predetermined else []
     if panel.traits:
         notes.append("The traits in condition_on serve the bounds, and play no part in an estimate.")
     notes += [_describe_bootstrap(estimation)] if has_errors else []
-    notes += [*estimation.notes, *specification_of(panel).notes, *describe_table(panel)]
+    notes += [*estimation.notes, *describe_table(panel)]
     footnote = f"Estimates by the method of {method.source}, with unit effects, from {count(panel.n_units, 'unit')}."
     footnote = " ".join([footnote, *notes[2:], "The standard errors do not cover the bias of a short panel."])
     solver = (
@@ -90,9 +88,13 @@ def _lines(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         for row in rows.itertuples():
             line = lines[f"{name}, q = {row.q:g}" if is_series else name] = {"estimate": number(row.estimate, scale)}
             if "std_error" in table and not pd.isna(row.std_error):
-                line["std. error"], line["p-value"] = number(row.std_error, scale), f"{row.pvalue:.3f}"
+                line["std. error"], line["p-value"] = number(row.std_error, scale), _p_value(row.pvalue)
                 line[f"{percent(1 - alpha)} interval"] = interval(row.conf_lower, row.conf_upper, scale)
     return pd.DataFrame(list(lines.values()), list(map(short_name, lines))).fillna("-")
+
+
+def _p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _describe_bootstrap(estimation: Estimation) -> str:
@@ -100,4 +102,4 @@ def _describe_bootstrap(estimation: Estimation) -> str:
     drawn = f"{noun}s"
     if bootstrap.n_drawn < bootstrap.n_clusters:
         drawn = f"{count(bootstrap.n_drawn, noun)} each, rescaled to all {bootstrap.n_clusters:,}"
-    return f"Standard errors come from {bootstrap.draws:,} bootstrap draws of {drawn}."
+    return f"Standard errors come from {bootstrap.draws:,} bootstrap draws of {drawn}. Each interval is for one slope."

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from qpanel import arguments
+from qpanel._typing import Floats
 from qpanel.errors import InputError
-from qpanel.estimators.estimation import EqualSlopesTest, Estimation
+from qpanel.estimators.estimation import Estimation, WaldTest
 from qpanel.inference.procedures import check_alpha
 from qpanel.reporting import point_plots
 from qpanel.reporting.table import Summary
@@ -49,12 +50,12 @@ class PointResult:
     @property
     def params(self) -> pd.Series:
         """The coefficients, time effects included."""
-        return pd.Series(self._estimation.coefficients[self._row], self._names, name="estimate", copy=True)
+        return self._series(self._estimation.coefficients[self._row], "estimate")
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors, from a bootstrap of units or of the model's clusters."""
-        return pd.Series(np.sqrt(np.diag(self.cov_params())), self._names, name="std_error")
+        return self._standard_errors(self._row)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -69,12 +70,22 @@ class PointResult:
     @property
     def location(self) -> pd.Series:
         """For `"moments"`, the slopes of the outcome's mean."""
-        return self._of_moments("location", -2)
+        return self._series(self._estimation.coefficients[self._row_of("location")], "location")
+
+    @property
+    def location_bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._standard_errors(self._row_of("location"))
 
     @property
     def scale(self) -> pd.Series:
         """For `"moments"`, the slopes of the outcome's mean absolute deviation."""
-        return self._of_moments("scale", -1)
+        return self._series(self._estimation.coefficients[self._row_of("scale")], "scale")
+
+    @property
+    def scale_bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._standard_errors(self._row_of("scale"))
 
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariances over the bootstrap's draws.
@@ -101,6 +112,20 @@ class PointResult:
         check_alpha(alpha)
         margin = -special.stdtrit(self._estimation.degrees_of_freedom, alpha / 2) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def test_zero_slopes(self, names: str | Sequence[str] | None = None) -> WaldTest:
+        """Test that some slopes are all zero, such as those before an event.
+
+        Parameters
+        ----------
+        names
+            The coefficients or factors; by default all of the regressors that have an estimate.
+
+        Returns
+        -------
+        WaldTest
+        """
+        return self._estimation.zero_slopes(self._row, _tested(self._estimation, names))
 
     def tidy(self, *, conf_int: bool = True, alpha: float = 0.05) -> pd.DataFrame:
         """One row a coefficient.
@@ -170,10 +195,16 @@ class PointResult:
         slopes = ", ".join(f"{name} = {value:.4g}" for name, value in shown.items())
         return f"<PointResult ({self._estimation.estimator.label}, q = {self.q:g}): {slopes}>"
 
-    def _of_moments(self, name: str, row: int) -> pd.Series:
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._names, name=name, copy=True)
+
+    def _standard_errors(self, row: int) -> pd.Series:
+        return self._series(np.sqrt(np.diag(self._estimation.covariance(row))), "std_error")
+
+    def _row_of(self, part: str) -> int:
         if self.method != "moments":
-            raise _NotOfThisMethod(f"Only method='moments' has a {name}, and this is {self.method!r}.")
-        return pd.Series(self._estimation.coefficients[row], self._names, name=name, copy=True)
+            raise _NotOfThisMethod(f"Only method='moments' has a {part}, and this is {self.method!r}.")
+        return {"location": -2, "scale": -1}[part]
 
 
 class _NotOfThisMethod(InputError, AttributeError):
@@ -245,7 +276,7 @@ class PointSeries(Labelled[PointResult]):
         estimate = point_reports.as_estimate(label, self._estimation, self.tidy(conf_int=conf_int, alpha=alpha))
         return point_plots.plot_curve(estimate, shown, ax)
 
-    def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> EqualSlopesTest:
+    def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> WaldTest:
         """Test that some slopes are the same at all of these quantiles.
 
         Parameters
@@ -255,17 +286,10 @@ class PointSeries(Labelled[PointResult]):
 
         Returns
         -------
-        EqualSlopesTest
+        WaldTest
             With `statistic`, `df` and `pvalue`. Like the estimates, it does not allow for the bias of a short panel.
         """
-        space, is_missing = _space(self._estimation), self.params.isna().any().to_numpy()
-        if names is None:
-            columns = [j for j in space.main if not is_missing[j]] or space.main
-        else:
-            columns = sorted({j for name in arguments.as_list(names, "names") for j in space.resolve(name)})
-        for j in (j for j in columns if is_missing[j]):
-            raise InputError(f"{space.names[j]!r} has no estimate, so it cannot be tested. Name another coefficient.")
-        return self._estimation.equal_slopes(columns)
+        return self._estimation.equal_slopes(_tested(self._estimation, names))
 
     def __repr__(self) -> str:
         return self.summary(conf_int=False).as_text()
@@ -274,6 +298,17 @@ class PointSeries(Labelled[PointResult]):
 def _space(estimation: Estimation) -> Space:
     panel = estimation.design.panel
     return Space.plain(panel.names, panel.is_time_effect, np.ones(len(panel.names)))
+
+
+def _tested(estimation: Estimation, names: str | Sequence[str] | None) -> list[int]:
+    space, is_missing = _space(estimation), np.isnan(estimation.coefficients).any(axis=0)
+    if names is None:
+        columns = [j for j in space.main if not is_missing[j]] or space.main
+    else:
+        columns = sorted({j for name in arguments.as_list(names, "names") for j in space.resolve(name)})
+    for j in (j for j in columns if is_missing[j]):
+        raise InputError(f"{space.names[j]!r} has no estimate, so it cannot be tested. Name another coefficient.")
+    return columns
 
 
 def estimation_of(result: PointResult | PointSeries) -> Estimation:

@@ -83,6 +83,31 @@ def test_a_member_of_a_series_is_the_single_estimate_and_pickles(table, series):
     np.testing.assert_allclose(single.location[["x1", "x2"]], within.params[["x1", "x2"]])
 
 
+def test_the_location_has_the_clustered_errors_of_a_within_regression(table):
+    found = sample_model(table, controls_formula(2)).estimate(0.5, "moments", draws=400)
+    within = table.drop(columns="t").groupby("id").transform(lambda values: values - values.mean())
+    fitted = smf.ols("y ~ x1 + x2 + C(t)", within.assign(t=table["t"])).fit(
+        cov_type="cluster", cov_kwds={"groups": table["id"]}
+    )
+    np.testing.assert_allclose(found.location_bse[["x1", "x2"]], fitted.bse[["x1", "x2"]], rtol=0.12)
+    assert (found.scale_bse[["x1", "x2"]] < found.location_bse[["x1", "x2"]]).all()
+
+
+def test_slopes_are_tested_for_zero_jointly(table):
+    noise = np.random.default_rng(0).normal(size=(len(table), 2))
+    found = sample_model(table.assign(a=noise[:, 0], b=noise[:, 1]), "y ~ x1 + a + b").estimate(0.5, "moments")
+    slopes, covariance = found.params[["a", "b"]], found.cov_params().loc[["a", "b"], ["a", "b"]]
+    test = found.test_zero_slopes(["a", "b"])
+    assert test.statistic == pytest.approx(slopes @ np.linalg.solve(covariance, slopes)) and test.df == 2
+    assert test.pvalue > 0.05 and found.test_zero_slopes().pvalue < 0.01
+
+
+def test_movers_with_uneven_weights_count_as_few(table):
+    weighted = table.assign(w=np.where(table["id"] < 4, 1e4, 1.0))
+    with pytest.warns(qp.QPanelWarning, match=r"counted by their weights: x1 \(4 units\)"):
+        sample_model(weighted, "y ~ x1", weights="w").estimate(0.5, "moments", draws=10).summary()
+
+
 @pytest.mark.parametrize("method", ["canay", "moments"])
 def test_equal_slopes_are_rejected_only_where_the_scale_moves(method):
     same, different = (
@@ -96,7 +121,7 @@ def test_equal_slopes_are_rejected_only_where_the_scale_moves(method):
 
 def test_what_cannot_be_tested_or_trusted_is_said(table):
     model = sample_model(table.assign(rare=(table["id"] < 4) * (table["t"] > 4)), "y ~ x1 + rare")
-    with pytest.warns(qp.QPanelWarning, match=r"Few units move rare \(4 units\)"):
+    with pytest.warns(qp.QPanelWarning, match=r"few units: rare \(4 units\)"):
         model.estimate(draws=5).conf_int()
     with pytest.warns(qp.QPanelWarning, match="With 12 units"):
         sample_model(table.query("id < 12"), "y ~ x1").estimate(draws=5).conf_int()
