@@ -137,14 +137,12 @@ def default_fit_and_summary(model):
 
 
 @case
-def known_answers():
-    """The first regressor's widths, over those of a separate implementation."""
+def real_regressions():
     rows = []
-    for name, (model, known_set, known_interval) in KNOWN_ANSWERS.items():
+    for name, (model, *_) in KNOWN_ANSWERS.items():
         seconds, result = timed(lambda model=model: default_fit_and_summary(model))
         bounds, interval = result.bounds().iloc[0, :2].to_numpy(), result.conf_int().iloc[0].to_numpy()
-        ratios = f"{np.ptp(bounds) / np.ptp(known_set):.2f} and {np.ptp(interval) / np.ptp(known_interval):.2f}"
-        rows.append(row(name, seconds, peak_megabytes(), note=f"{bounds.round(2)} {interval.round(2)}: {ratios}"))
+        rows.append(row(name, seconds, peak_megabytes(), note=f"{bounds.round(2)} {interval.round(2)}"))
     return rows
 
 

@@ -48,11 +48,8 @@ def test_arrow_dictionaries_keep_their_order_and_string_views_are_text():
     table = TABLE.assign(
         t=pd.Categorical.from_codes(TABLE["t"], waves, ordered=True), g=np.where(TABLE["x"], "yes", "no")
     )
-    arrow = (
-        pyarrow.Table.from_pandas(table)
-        .to_pandas(types_mapper=pd.ArrowDtype)
-        .astype({"g": pd.ArrowDtype(pyarrow.string_view())})
-    )
+    arrow = pyarrow.Table.from_pandas(table).to_pandas(types_mapper=pd.ArrowDtype)
+    arrow["g"] = pd.arrays.ArrowExtensionArray(pyarrow.array(table["g"].tolist(), pyarrow.string_view()))
     assert sample_model(arrow, "y ~ g + TimeEffects").param_names == ["g[T.yes]", "t[T.1 before]", "t[T.at]"]
 
 
