@@ -104,7 +104,7 @@ class Comparison:
         """
         table, sets = self._table, self._table.sets
         beside = plots.Beside(estimates=table.estimates, details=arguments.flag(details, "details"))
-        outcomes = [column.record.facts.outcome for column in sets] or [one.outcome for one in table.estimates]
+        outcomes = [column.record.facts.outcome for column in sets] or [one.outcome or "" for one in table.estimates]
         heading = ", ".join(dict.fromkeys(filter(None, outcomes)))
         if self._factor:
             fits = [level_plots.Sets(one.label, one.record, one.confidence, one.columns) for one in sets]
