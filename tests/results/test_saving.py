@@ -157,6 +157,13 @@ def test_a_file_of_version_2_opens():
     assert loaded.conf_int().equals(loaded.bounds()[["lower", "upper"]]) and loaded.plot().has_data()
 
 
+def test_a_file_of_version_3_opens():
+    loaded = qp.load(Path(__file__).parent / "saved" / "v3-dynamic.json")
+    lower, upper = loaded.conf_int().loc["lag(y)"]
+    assert lower < 0.5 < upper < np.inf and loaded.plot().has_data()
+    assert "g^t" in str(qp.compare([loaded])) and "earlier errors: lag(y), x" in " ".join(loaded.summary().notes)
+
+
 @pytest.mark.parametrize("name", ["v1-loading", "v1-points", "v1-wage", "v2-clusters"])
 def test_no_note_of_an_earlier_version_is_lost(name):
     path = Path(__file__).parent / "saved" / f"{name}.json"
