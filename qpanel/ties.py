@@ -22,7 +22,7 @@ def raised(values: Floats, tolerance: float) -> Floats:
 
 def lowered(values: Floats, tolerance: float) -> Floats:
     """The smallest numbers that still tie with `values`."""
-    return -raised(-values, tolerance)
+    return values * (1 - 8 * EPS * np.sign(values)) - tolerance
 
 
 def sorted_codes(values: Floats | Ints) -> tuple[Ints, Floats]:

@@ -128,8 +128,8 @@ def count_unused(design: Design, cells: list[Cell]) -> int:
 
 
 def _is_one_path(design: Design, rows: Ints) -> bool:
-    k = design.panel.n_regressors
-    return bool((np.ptp(design.x[:, :k][rows], axis=0) <= design.x_tolerance[:k]).all())
+    regressors = range(design.panel.n_regressors)
+    return all(np.ptp(design.x[:, j][of_period]) <= design.x_tolerance[j] for j in regressors for of_period in rows.T)
 
 
 def _label(design: Design, kind: str, rows: Ints, columns: Ints) -> str:

@@ -15,6 +15,7 @@ from qpanel.programs.carrying import quantile_units, widened_ranks
 from qpanel.programs.closed_form import Order, Scoring, least_prices
 from qpanel.programs.coupling import Coupling
 from qpanel.programs.scores import LP_TOLERANCE, Basis, Law, Steps
+from qpanel.programs.solvers import SIMPLEX
 from qpanel.programs.verdict import Table, Verdict
 from qpanel.residuals.stack import Stack
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
@@ -85,8 +86,9 @@ class Window:
         normals = region.normals[moves]
         return Polyhedron(normals, region.bounds[moves] + normals @ self.point).merged()
 
-    def excluded_by(self, coupling: Coupling, verdict: Verdict, slack: float) -> Polyhedron | None:
-        """The open region over which a verdict's multipliers carry, if they prove more than `slack`."""
+    def excluded_by(self, coupling: Coupling, slack: float) -> Polyhedron | None:
+        """The open region over which a program's multipliers carry, if they prove more than `slack`."""
+        verdict = coupling.sparse_multipliers()
         spare = verdict.least - slack - 2 * LP_TOLERANCE
         if spare <= 0 or verdict.multipliers is None:
             return None
@@ -118,7 +120,7 @@ class Effort:
     slack: float = 0.0
     budget: int = field(default_factory=limits.largest_program)
     wanted: bool | None = None  # the only answer that is of use, if there is one
-    for_region: bool = False  # the point itself is decided, or will be by the user's solver
+    solver: str | None = None  # in place of the criterion's, once that has decided the point itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,15 +201,13 @@ class CouplingProgram(CellProgram):
             return pair_verdict(
                 Law(coupling.first * 1.0, coupling.last * 1.0, coupling.weights, coupling.levels), window
             )
-        if effort.for_region and self._is_small:
-            return coupling.at_a_vertex(sparing=not window.inside)
         if self.compares_residuals and not window.reach and window.dropped is None:
             kept = np.flatnonzero(self.stack.possible_effects(window.point, anchors))
             if not len(kept):
                 return Verdict(least=1.0)
             if len(kept) < len(anchors):
                 coupling = coupling.keeping(kept)
-        return coupling.decide(effort.slack, self.solver, effort.budget, effort.wanted)
+        return coupling.decide(effort.slack, effort.solver or self.solver, effort.budget, effort.wanted)
 
     @property
     def _is_small(self) -> bool:
@@ -217,15 +217,12 @@ class CouplingProgram(CellProgram):
         if self.boxed or self.stack.straddle:  # the regions below read each coordinate on its own
             return self._same_order(window)
         if window.inside and self._is_small and not window.reach:
-            verdict = self.coupling(window)[0].at_a_vertex()
+            verdict = self.coupling(window)[0].misfit(SIMPLEX)  # a vertex has few groups, and so carries further
         if window.inside and verdict.table is not None and len(verdict.table[0]) and verdict.fits(slack):
             region = self._where_the_table_holds(window, verdict.table)
             return region if region.depth(window.point) >= -self.stack.scale.tolerance else self._same_order(window)
-        if not window.inside and self._is_small:
-            coupling = self.coupling(window)[0]
-            if (excluded := window.excluded_by(coupling, coupling.at_a_vertex(sparing=True), slack)) is not None:
-                return excluded
-        return self._same_order(window)
+        excluded = window.excluded_by(self.coupling(window)[0], slack) if self._is_small and not window.inside else None
+        return excluded or self._same_order(window)
 
     def _where_the_table_holds(self, window: Window, table: Table) -> Polyhedron:
         values, rows = window.extremes[0], []

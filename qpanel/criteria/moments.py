@@ -135,6 +135,10 @@ class MomentInequality:
             known[key] = boundary(order, tolerance, is_still=not self.normal.any())
         return known[key]
 
+    def gains_from(self, slack: float) -> bool:
+        """Whether a large moment's half-space at `slack` may differ from its boundary."""
+        return bool(slack and (self.normal.any() or self.boundary.shift))
+
     def shift(self, point: Floats) -> float:
         """How far the shared slopes lower the second residual against the first."""
         return float(self.normal @ point / (1.0 if self.scale_column == NO_DIVISOR else point[self.scale_column]))
@@ -166,7 +170,7 @@ def half_spaces(moments: Sequence[MomentInequality], slack: Floats, box: Box, fa
         first, second = moment.order(box, favour)
         if moment.scoring is None:
             shifts[position] = second.min() - first.max()
-        elif moment.is_large and not (slack[position] and (moment.normal.any() or moment.boundary.shift)):
+        elif moment.is_large and not moment.gains_from(slack[position]):
             shifts[position] = moment.boundary.shift
         elif moment.edges is None:
             priced[position] = Order(first, second, moment.stack.weights, moment.scoring)

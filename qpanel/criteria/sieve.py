@@ -178,7 +178,7 @@ class _SieveProgram(CellProgram):
             )
             if exact.fits(effort.slack):
                 return Verdict(most=exact.most)
-        return sieve_misfit(self.law(window)[0], self.basis, self.solver)
+        return sieve_misfit(self.law(window)[0], self.basis, effort.solver or self.solver)
 
     def region(self, window: Window, verdict: Verdict, slack: float) -> Polyhedron:
         slopes, reach = self.stack.slopes, window.reach

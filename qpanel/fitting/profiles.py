@@ -13,6 +13,7 @@ from qpanel._typing import Bools, Floats
 from qpanel.criteria.cell_programs import Effort
 from qpanel.criteria.moments import Box, half_spaces
 from qpanel.fitting.fit import Fit
+from qpanel.programs.solvers import SIMPLEX
 from qpanel.records import Curve
 from qpanel.residuals.stack import Residuals, read_columns
 from qpanel.sets.polyhedron import FLAT, Polyhedron
@@ -121,7 +122,7 @@ class Profiler:
             return max([-min(values), *(part.misfit(point) for part in self.problem.inequalities)])
         worst = self.problem.closed_form_misfit(point)
         if not self._pairs_only:
-            effort = Effort(budget=_CURVE_BUDGET)
+            effort = Effort(budget=_CURVE_BUDGET, solver=SIMPLEX)
             for program in self.problem.programs:
                 worst = max(worst, program.stack.excess(program.judge(program.window(point), effort).least))
         return worst if worst > 1e-7 else 0.0

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from qpanel._typing import Floats, Ints
 from qpanel.programs.closed_form import Order
@@ -40,7 +39,9 @@ class PriceTable:
         grid = np.unique(np.r_[ordered[np.arange(_GRID_STEPS + 1) * (len(ordered) - 1) // _GRID_STEPS], cheapest])
         places = np.array([np.arange(len(grid))] * 2 if order.scoring.single else np.triu_indices(len(grid)))
         second = lowered(order.second, tolerance)
-        kinds = combine(grid.searchsorted(order.first), grid.searchsorted(second), (second <= order.first) * 1)
+        # On so short a grid, counting is several times as fast as a binary search.
+        passed = ((side > grid[:, None]).sum(axis=0, dtype=np.uint8) for side in (order.first, second))
+        kinds = combine(*passed, second <= order.first)
         examples = first_of_each(kinds)
         typical = replace(order, first=order.first[examples], second=order.second[examples])
         return cls(
@@ -57,14 +58,16 @@ class PriceTable:
         masses = np.bincount(self.kinds, weights)
         means = masses @ self.prices
         present = np.bincount(groups) > 0
-        by_group = sparse.csr_array((weights, ((np.cumsum(present) - 1)[groups], self.kinds)))
-        sums = by_group @ (self.prices - means)
+        by_group = np.bincount(
+            (np.cumsum(present) - 1)[groups] * len(masses) + self.kinds, weights, present.sum() * len(masses)
+        )
+        sums = by_group.reshape(-1, len(masses)) @ (self.prices - means)
         may_bind = (means - 1 <= cutoff * np.linalg.norm(sums, axis=0) + 1e-9) | (means == means.min())
         sums, means, prices = sums[:, may_bind], means[may_bind], self.prices[:, may_bind]
         # Noise must be judged under the null. Where a mean is below one, add the top prices that would restore it.
         restored = np.maximum(1 - means, 0) * np.maximum(top - 1 - means, 0) / clusters
-        loads = np.vstack([sums, np.sqrt(restored)], dtype=np.float32)
-        falls = loads.T @ np.vstack([signs[np.flatnonzero(present)], normals], dtype=np.float32)
+        falls = sums.T.astype(np.float32) @ signs[np.flatnonzero(present)]
+        falls[restored > 0] += np.sqrt(restored[restored > 0, None]) * normals
         # A mean price moves in steps: from one threshold to the next, and from one cluster to the next.
         steps = np.maximum(self._between_thresholds(sums, self.places[:, may_bind]), 1 / clusters)
         falls += steps.astype(np.float32)[:, None]

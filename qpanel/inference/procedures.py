@@ -174,8 +174,9 @@ class Inference:
         # A large cell's allowance is so small that its cheapest thresholds hardly move, so only they are tested.
         is_quick = np.array([moment.is_large for moment in problem.moments], dtype=bool) & (slack <= _SMALL_ALLOWANCE)
         for j in np.flatnonzero(is_quick):
-            moment, origin = problem.moments[j], np.zeros(problem.space.dimension)
-            shift = shift_at_thresholds(moment.priced(origin), moment.boundary.u, moment.boundary.v, slack[j])
+            moment, (shift, u, v) = problem.moments[j], problem.moments[j].boundary
+            if moment.gains_from(slack[j]):
+                shift = shift_at_thresholds(moment.priced(np.zeros(problem.space.dimension)), u, v, slack[j])
             cuts = cuts.cut(-moment.normal, -shift)
         moments = [problem.moments[j] for j in np.flatnonzero(~is_quick)]
         return replace(problem, moments=moments, moment_slack=slack[~is_quick], noisy_rows=cuts)

@@ -111,8 +111,8 @@ def exclusion(program: CellProgram, point: Floats, reach: float, fineness: int, 
     values, margins = stack.at(point), reach * stack.outcome_scales(point)
     first, last, anchors = anchor_spans(values - margins, values + margins, stack.scale.tolerance)
     whole = Coupling(first, last, len(anchors), stack.weights, stack.levels)
-    verdict, outer = whole.on_merged_anchors(_anchor_count(stack, fineness), effort.budget)
-    return Window(stack, point).excluded_by(outer, verdict, effort.slack)
+    outer = whole.on_merged_anchors(_anchor_count(stack, fineness))
+    return None if outer.entries > effort.budget else Window(stack, point).excluded_by(outer, effort.slack)
 
 
 def _anchor_count(stack: Stack, fineness: int) -> int:

@@ -150,10 +150,9 @@ def shift_at_thresholds(order: Order, u: float, v: float, slack: float) -> float
 
     It is at most the order's least shift, and needs no sorting.
     """
-    order, scoring = order.upright(), order.upright().scoring
-    arrays = (order.first[None], order.second[None], order.weights[None], np.zeros((1, 0), dtype=np.int64))
-    batch = _Batch(*arrays, np.array([[scoring.low, scoring.middle, scoring.high]]), scoring.single)
-    return float(batch.lift(np.array([u]), np.array([v]), np.array([1 - slack]), np.array([-np.inf]))[0])
+    order, thresholds = order.upright(), np.array([[u], [v]])
+    scorings = np.array([[order.scoring.low, order.scoring.middle, order.scoring.high]])
+    return float(_lift(order.first[None], order.second[None], order.weights[None], scorings, *thresholds, 1 - slack)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,15 +167,15 @@ class _Batch:
     single: bool
 
     @cached_property
-    def sorted_second(self) -> Floats:
-        return np.take_along_axis(self.second, self.by_second, axis=1)
+    def _in_order_of_second(self) -> tuple[Floats, Floats]:
+        """`second`, and the weights."""
+        return np.take_along_axis(self.second, self.by_second, 1), np.take_along_axis(self.weights, self.by_second, 1)
 
     def take(self, chosen: Bools) -> "_Batch":
         if chosen.all():
             return self
-        parts = (self.first, self.second, self.weights, self.by_second, self.scorings)
-        first, second, weights, by_second, scorings = (part[chosen] for part in parts)
-        return _Batch(first, second, weights, by_second.astype(np.int64, copy=False), scorings, self.single)
+        first, second, weights = self.first[chosen], self.second[chosen], self.weights[chosen]
+        return _Batch(first, second, weights, self.by_second[chosen], self.scorings[chosen], self.single)
 
     def least_shift(self, target: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
         """Alternate the cheapest thresholds at a shift with the least shift that lifts their price."""
@@ -187,7 +186,7 @@ class _Batch:
             position = (self.weights.cumsum(axis=1) < share[:, None] - PRICE_TOLERANCE).sum(axis=1)
             u = self.first[np.arange(len(target)), np.minimum(position, self.first.shape[1] - 1)]
             v = u.copy()
-        shift = self.lift(u, v, target, np.full(len(target), -np.inf))
+        shift = self.lift(u, v, target)
         # Thresholds that already score enough at any shift say nothing, so start where all units are crossed.
         floor = (self.second.min(axis=1) - self.first[:, -1]) - 1
         shift = np.where(target > PRICE_TOLERANCE, np.maximum(shift, floor), -np.inf)
@@ -201,7 +200,7 @@ class _Batch:
             active[:] = False
             if len(index):
                 u[index], v[index] = new_u[fails], new_v[fails]
-                lifted = part.take(fails).lift(u[index], v[index], target[index], shift[index])
+                lifted = part.take(fails).lift(u[index], v[index], target[index])
                 active[index] = (lifted > shift[index]) & np.isfinite(lifted)
                 shift[index] = np.maximum(lifted, shift[index])
         return shift, u, v
@@ -211,16 +210,14 @@ class _Batch:
         batch, n = self.first.shape
         clock.add_work(batch * n)
         each = np.arange(batch)
-        second = lowered(self.sorted_second - shift[:, None], tolerance)
-        rank1 = np.broadcast_to(np.arange(1, n + 1), (batch, n))
-        rank2 = np.empty((batch, n), dtype=np.int64)
-        for ranks, thresholds, values, order in zip(rank2, self.first, second, self.by_second, strict=True):
-            ranks[order] = thresholds.searchsorted(values) + 1
+        second, weights = self._in_order_of_second
+        second = lowered(second - shift[:, None], tolerance)
+        rank1, rank2 = self.by_second + 1, np.array(list(map(np.searchsorted, self.first, second))) + 1
         low, middle, high = self.scorings.T[:, :, None]
-        crossed = self.weights * (rank2 > rank1)
+        crossed = weights * (rank2 > rank1)
+        crossed_by_first = running_sums(rank1, crossed, n + 1)
         crossed_by_second = running_sums(rank2, crossed, n + 2)[:, :-1]
-        rest_by_second = running_sums(rank2, self.weights - crossed, n + 2)[:, :-1]
-        crossed_by_first = np.column_stack([np.zeros(batch), crossed.cumsum(axis=1)])
+        rest_by_second = running_sums(rank2, weights - crossed, n + 2)[:, :-1]
         in_u = high + (low - 2 * middle) * rest_by_second + (low - middle) * crossed_by_second
         in_v = (2 * middle - high) * rest_by_second - (high - middle) * crossed_by_first
         diagonal = in_u + in_v - middle * (crossed_by_first - crossed_by_second)
@@ -234,29 +231,8 @@ class _Batch:
         lower, upper = (np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))
         return price, lower, upper
 
-    def lift(self, u: Floats, v: Floats, target: Floats, start: Floats) -> Floats:
-        """The least shift from `start` on at which the mean price at `u`, `v` reaches `target`."""
-        low, middle, high = self.scorings.T[:, :, None]
-        shifts, (initial, halfway) = price_steps(self.first, self.second, u[:, None], v[:, None], middle, high)
-        steps = np.hstack(shifts)
-        gains = np.hstack([self.weights * (halfway - initial), self.weights * (low - halfway)])
-        passed = steps <= start[:, None]
-        needed = target - PRICE_TOLERANCE - (self.weights * initial).sum(axis=1) - (gains * passed).sum(axis=1)
-        steps = np.where(passed | (gains <= 0), np.inf, steps)
-        if steps.shape[1] >= 2 * _THIN_FROM and len(steps) == 1:
-            steps, gains, needed = _steps_near_the_root(steps[0], gains[0], needed)
-        each, width = np.arange(len(u))[:, None], steps.shape[1]
-        count = min(width, 64 + int(4 * width * max(needed.max(), 0)))
-        while True:
-            nearest = np.argpartition(steps, count - 1, axis=1)[:, :count] if count < width else None
-            near_steps, near_gains = (steps, gains) if nearest is None else (steps[each, nearest], gains[each, nearest])
-            order = near_steps.argsort(axis=1)
-            position = (near_gains[each, order].cumsum(axis=1) < needed[:, None]).sum(axis=1)
-            if count == width or (position < count).all():
-                break
-            count = min(width, 8 * count)
-        root = near_steps[each[:, 0], order[each[:, 0], np.minimum(position, count - 1)]]
-        return np.where(needed <= 0, start, np.where(position < count, root, np.inf))
+    def lift(self, u: Floats, v: Floats, target: Floats) -> Floats:
+        return _lift(self.first, self.second, self.weights, self.scorings, u, v, target)
 
     def _thinned(self) -> "_Batch":
         second, weights = self.second[:, ::16], self.weights[:, ::16]
@@ -266,6 +242,22 @@ class _Batch:
         )
 
 
+def _lift(
+    first: Floats, second: Floats, weights: Floats, scorings: Floats, u: Floats, v: Floats, target: Floats | float
+) -> Floats:
+    """For each order of a batch, the least shift at which the mean price at `u`, `v` reaches `target`."""
+    low, middle, high = scorings.T[:, :, None]
+    shifts, (initial, halfway) = price_steps(first, second, u[:, None], v[:, None], middle, high)
+    steps, gains = np.hstack(shifts), np.hstack([weights * (halfway - initial), weights * (low - halfway)])
+    needed = target - PRICE_TOLERANCE - (weights * initial).sum(axis=1)
+    if first.shape[1] >= _THIN_FROM and len(first) == 1:
+        steps, gains, needed = _steps_near_the_root(steps[0], gains[0], needed)
+    each, order = np.arange(len(first)), steps.argsort(axis=1)
+    position = (gains[each[:, None], order].cumsum(axis=1) < needed[:, None]).sum(axis=1)
+    root = steps[each, order[each, np.minimum(position, steps.shape[1] - 1)]]
+    return np.where(needed <= 0, -np.inf, np.where(position < steps.shape[1], root, np.inf))
+
+
 def _steps_near_the_root(steps: Floats, gains: Floats, needed: Floats) -> tuple[Floats, Floats, Floats]:
     """A batch of one with the same root and fewer steps to sort; or with all of them, if the guess missed."""
     stride = len(steps) // _PILOT_STEPS
@@ -273,8 +265,8 @@ def _steps_near_the_root(steps: Floats, gains: Floats, needed: Floats) -> tuple[
     reached = stride * gains[::stride][order].cumsum()
     places = np.searchsorted(reached, needed[0] + _PILOT_MARGIN * reached[-1] * np.array([-1, 1]))
     low, high = np.r_[-np.inf, steps[::stride][order], np.inf][places + [0, 1]]
-    near, before = (steps >= low) & (steps <= high), gains @ (steps < low)
-    if before < needed[0] <= before + gains @ near:
+    near, before = np.flatnonzero((steps >= low) & (steps <= high) & (gains > 0)), gains @ (steps < low)
+    if before < needed[0] <= before + gains[near].sum():
         return steps[near][None], gains[near][None], needed - before
     return steps[None], gains[None], needed
 
@@ -293,7 +285,8 @@ def _batches(orders: Sequence[Order]) -> Iterator[tuple[list[int], _Batch]]:
             data = np.zeros((3, len(chosen), max(len(order.first) for order in chosen)))
             for row, order in enumerate(chosen):
                 by_first, n = order.first.argsort(), len(order.first)
-                data[:, row, :n] = order.first[by_first], order.second[by_first], order.weights[by_first]
+                for part, values in zip(data, (order.first, order.second, order.weights), strict=True):
+                    part[row, :n] = values[by_first]
                 data[:2, row, n:] = data[:2, row, n - 1 : n]
             scorings = np.array([(order.scoring.low, order.scoring.middle, order.scoring.high) for order in chosen])
             yield positions, _Batch(data[0], data[1], data[2], data[1].argsort(axis=1), scorings, single)

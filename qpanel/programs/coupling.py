@@ -1,6 +1,5 @@
 """The finite-support program of Sections 6.1 and 6.2, in compact form, on ranks of anchors."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,15 +10,14 @@ from qpanel._typing import Floats, Ints
 from qpanel.errors import SolverError
 from qpanel.programs import solvers
 from qpanel.programs.network import Network, Segments
-from qpanel.programs.scores import LP_TOLERANCE, Law, Steps
+from qpanel.programs.scores import Law, Steps
 from qpanel.programs.verdict import Table, Verdict, checked_misfit, refuse_large_program
 from qpanel.tables.labels import combine, first_of_each
 
 _DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing
 # Effects spread less than residuals, so a few anchors do best in the middle of the residuals' mass.
 _LEAST_SPAN, _TAIL_ANCHORS = 0.7, 5
-_MULTIPLIER_PRICE = 1e-5  # far above the solver's accuracy, and far below one unit's mass
-_COARSE_MULTIPLIER_PRICE = 1e-3  # for a mean multiplier of one; it costs little misfit, and leaves idle ones at zero
+_MULTIPLIER_PRICE = 1e-3  # for a mean multiplier of one; it costs little misfit, and leaves idle ones at zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +59,17 @@ class Coupling:
 
     def misfit(self, solver: str) -> Verdict:
         """The share of mass that no table can place: relax the row totals and place as much as possible."""
-        network = self._network()
-        return self._checked(network, solvers.solutions(self._placing(network), solver))
 
-    def _placing(self, network: Network, multiplier_price: float = 0.0) -> solvers.Program:
-        weights, shortfalls = self._merged.weights, network.shortfalls(self.levels, self.straddle)
+        def table_of(flows: Floats) -> Table:
+            kinds, anchors, mass = self._network.table(flows)
+            return kinds, anchors.astype(float), mass
+
+        verdict = checked_misfit(solvers.solutions(self._placing(), solver), self._merged, self._steps, table_of, None)
+        return verdict if verdict.table is None else replace(verdict, table=self._by_unit(verdict.table))
+
+    def _placing(self, multiplier_price: float = 0.0) -> solvers.Program:
+        network, weights = self._network, self._merged.weights
+        shortfalls = network.shortfalls(self.levels, self.straddle)
         return solvers.Program(
             gain=np.asarray(network.by_unit.sum(axis=0)).ravel(),
             rows=sparse.vstack([network.by_unit, shortfalls], format="csr"),
@@ -74,40 +78,19 @@ class Coupling:
             totals=np.zeros(network.balances.shape[0]),
         )
 
-    def _checked(self, network: Network, solutions: Iterable[tuple[Floats, Floats]]) -> Verdict:
-        def table_of(flows: Floats) -> Table:
-            units, anchors, mass = network.table(flows)
-            return units, anchors.astype(float), mass
-
-        return checked_misfit(solutions, self._merged, self._steps, table_of, None)
-
-    def at_a_vertex(self, *, sparing: bool = False) -> Verdict:
-        """The misfit of a small cell, from the paper's table itself. A vertex has few groups and few multipliers.
-
-        `sparing` puts a small price on the multipliers, so that none is larger than it need be; it proves no fit.
-        """
-        law = Law(self.first * 1.0, self.last * 1.0, self.weights, self.levels, straddle=self.straddle)
-        n, width = len(self.weights), self.n_inequalities
-        units, anchors = np.divmod(np.arange(n * self.n_anchors), self.n_anchors)
-        entries = np.column_stack([np.ones(len(units)), -law.moments(units, anchors * 1.0)])
-        rows = np.column_stack([units, n + anchors[:, None] * width + np.arange(width)])
-        columns = sparse.csc_array((entries.ravel(), rows.ravel(), np.arange(len(units) + 1) * (width + 1)))
-        limits = np.r_[n * self.weights, np.full(self.n_anchors * width, _MULTIPLIER_PRICE if sparing else 0.0)]
-        if (solution := solvers.vertex_solution(columns, limits)) is None:
-            return Verdict()
-        used, multipliers = solution[0] > 0, solution[1][n:].reshape(self.n_anchors, width)
-        table = units[used], anchors[used] * 1.0, solution[0][used] / n
-        if sparing:
-            return Verdict(least=law.proved_misfit(self._steps, multipliers), multipliers=multipliers)
-        unplaced, broken = law.table_errors(None, *table)
-        return Verdict(most=unplaced, table=table) if broken <= LP_TOLERANCE / 2 else Verdict()
+    def sparse_multipliers(self) -> Verdict:
+        """A misfit that few multipliers prove. A small price on them leaves none larger than it need be."""
+        for _, duals in solvers.solutions(self._placing(_MULTIPLIER_PRICE), solvers.SIMPLEX):
+            multipliers = duals[len(self._merged.weights) :].reshape(self.n_anchors, -1)
+            return Verdict(least=self._merged.proved_misfit(self._steps, multipliers), multipliers=multipliers)
+        return Verdict()
 
     def delta(self, solver: str) -> tuple[float, Floats]:
         """The paper's criterion and its multipliers.
 
         Its primal is the least `t` by which a table with the right row totals breaks a quantile inequality.
         """
-        law, network = self._merged, self._network()
+        law, network = self._merged, self._network
         shortfalls, n = network.shortfalls(self.levels, self.straddle), len(law.weights)
         n_rows, n_arcs = shortfalls.shape
         equalities = sparse.vstack([network.by_unit, network.balances])
@@ -147,7 +130,7 @@ class Coupling:
                 return found
             verdict = Verdict() if wanted is False else inner.misfit(solver)
             if verdict.table is not None and verdict.most < found.most:
-                units, anchors, mass = inner.by_unit(verdict.table)
+                units, anchors, mass = verdict.table
                 found = replace(found, most=verdict.most, table=(units, kept[anchors.astype(int)] * 1.0, mass))
             if found.fits(slack) is None and not wanted:
                 verdict = outer.misfit(solver)
@@ -159,49 +142,32 @@ class Coupling:
             if found.fits(slack) is not None or hopeless:
                 return found
             count *= 3
-        if self.entries > budget:
-            return found
-        exact = self.misfit(solver)
-        return exact if exact.table is None else replace(exact, table=self.by_unit(exact.table))
+        return found if self.entries > budget else self.misfit(solver)
 
     def on_few_anchors(self, count: int, budget: int) -> tuple[Verdict, Ints]:
         """The inner program, and the anchors that it keeps. Its multipliers prove nothing about the whole one."""
         span = max(_LEAST_SPAN, 1 - _TAIL_ANCHORS / count)
         kept = self._anchors_at(0.5 + span * np.linspace(-0.5, 0.5, 2 * count + 1)[1::2])
         inner = self.keeping(kept)
-        if inner.entries > budget:
-            return Verdict(), kept
-        network = inner._network()
-        verdict = inner._checked(network, solvers.simplex_solutions(inner._placing(network)))
-        table = verdict.table and inner.by_unit(verdict.table)
-        return replace(verdict, least=0.0, table=table), kept
+        return (Verdict() if inner.entries > budget else replace(inner.misfit(solvers.SIMPLEX), least=0.0)), kept
 
-    def on_merged_anchors(self, count: int, budget: int) -> tuple[Verdict, "Coupling"]:
-        """The outer program, after a verdict with few multipliers. The misfit that they prove holds for the whole."""
-        outer = self._merging(self._spread_anchors(count)) if count < self.n_anchors else self
-        if outer.entries <= budget:
-            law, program = outer._merged, outer._placing(outer._network(), _COARSE_MULTIPLIER_PRICE)
-            for _, duals in solvers.simplex_solutions(program):
-                multipliers = duals[len(law.weights) :].reshape(outer.n_anchors, -1)
-                return Verdict(least=law.proved_misfit(outer._steps, multipliers), multipliers=multipliers), outer
-        return Verdict(), outer
+    def on_merged_anchors(self, count: int) -> "Coupling":
+        """The outer program. A misfit that its multipliers prove holds for the whole one."""
+        return self._merging(self._spread_anchors(count)) if count < self.n_anchors else self
 
     def keeping(self, kept: Ints) -> "Coupling":
         """The program that may use only the anchors `kept`."""
         first, last = np.searchsorted(kept, self.first), np.searchsorted(kept, self.last, side="right") - 1
         return Coupling(first, last, len(kept), self.weights, self.levels, self.straddle)
 
-    def by_unit(self, table: Table) -> Table:
+    def _by_unit(self, table: Table) -> Table:
         """Share each merged row's entries among its units, in proportion to their weights."""
         kinds, anchors, mass = table
-        n, n_kinds = len(self.weights), len(self._merged.weights)
-        shares = sparse.csr_array(
-            (self.weights / self._merged.weights[self._kinds], (np.arange(n), self._kinds)), shape=(n, n_kinds)
-        )
-        spread = (
-            shares @ sparse.csr_array((mass, (kinds, anchors.astype(int))), shape=(n_kinds, self.n_anchors))
-        ).tocoo()
-        return spread.row, spread.col.astype(float), spread.data
+        sizes = np.bincount(self._kinds)
+        entries = np.repeat(np.arange(len(kinds)), sizes[kinds])
+        places = np.arange(len(entries)) - np.searchsorted(entries, entries)
+        units = np.argsort(self._kinds, kind="stable")[(np.cumsum(sizes) - sizes)[kinds[entries]] + places]
+        return units, anchors[entries], (mass / self._merged.weights[kinds])[entries] * self.weights[units]
 
     def _merging(self, kept: Ints) -> "Coupling":
         """The program in which the anchors from one of `kept` to the next count as one."""
@@ -223,6 +189,7 @@ class Coupling:
     def _steps(self) -> Steps:
         return Steps(np.arange(self.n_anchors, dtype=float), exhaustive=True)
 
+    @cached_property
     def _network(self) -> Network:
         refuse_large_program(
             self.entries,

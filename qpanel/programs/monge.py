@@ -83,7 +83,7 @@ class MongeArray:
 def running_sums(positions: Ints, mass: Floats | None, length: int) -> Floats:
     """For each row, the mass at positions up to 0, 1, ..., `length - 1`. Without `mass`, the count."""
     batch = len(positions)
-    flat = (positions + np.arange(batch)[:, None] * length).ravel()
+    flat = (positions + np.arange(batch)[:, None] * length if batch > 1 else positions).ravel()
     sums = np.bincount(flat, None if mass is None else mass.ravel(), batch * length)
     return sums.reshape(batch, length).cumsum(axis=1)
 
@@ -96,10 +96,8 @@ def _zoom(first: Floats, second: Floats, row: Ints, column: Ints, mass: Floats) 
         u_starts, v_starts = np.arange(0, len(first), tall), np.arange(0, len(second), wide)
         shape = (len(u_starts) + 1, len(v_starts) + 1)
         # covered[a, b] is the mass counted at (u_starts[a], v_starts[b]); its extra row counts every row.
-        cells = -(-row // tall) * shape[1] + -(-column // wide)
-        grid = np.bincount(
-            np.minimum(cells, shape[0] * shape[1] - shape[1] + cells % shape[1]), mass, shape[0] * shape[1]
-        )
+        cells = (row + (tall - 1)) // tall * shape[1] + (column + (wide - 1)) // wide
+        grid = np.bincount(cells, mass, shape[0] * shape[1])
         covered = grid.reshape(shape).cumsum(axis=0)[:, :0:-1].cumsum(axis=1)[:, ::-1]
         reached = (first[u_starts, None] + second[v_starts] - covered[:-1]).min()
         floor = np.minimum.reduceat(first, u_starts)[:, None] + np.minimum.reduceat(second, v_starts) - covered[1:]
@@ -108,14 +106,12 @@ def _zoom(first: Floats, second: Floats, row: Ints, column: Ints, mass: Floats) 
         v0, v1 = alive_v.min() * wide, min((alive_v.max() + 1) * wide, len(second))
         if u1 - u0 + v1 - v0 > 0.7 * (len(first) + len(second)):
             break
-        counted = (row < u1) & (column > v0)
-        row, column, mass = (np.maximum(row[counted] - u0, 0), np.minimum(column[counted], v1) - v0, mass[counted])
-        # Points outside the window count for every row or for every column, and fold into one term.
-        every_row, every_column = row == 0, (column == v1 - v0) & (row > 0)
-        first = first[u0:u1] - np.bincount(row[every_column], mass[every_column], u1 - u0).cumsum()
-        second = second[v0:v1] - np.bincount(column[every_row], mass[every_row], v1 - v0 + 1)[:0:-1].cumsum()[::-1]
-        inner = ~(every_row | every_column)
-        row, column, mass = row[inner], column[inner], mass[inner]
+        # A point outside the window counts for every row or for every column, and folds into one term; or for none.
+        every_row, every_column = row <= u0, (column >= v1) & (row > u0)
+        first = first[u0:u1] - np.bincount(row, mass * every_column, u1)[u0:u1].cumsum()
+        second = second[v0:v1] - np.bincount(column, mass * every_row, v1 + 1)[:v0:-1].cumsum()[::-1][: v1 - v0]
+        inner = np.flatnonzero((u0 < row) & (row < u1) & (v0 < column) & (column < v1))
+        row, column, mass = row[inner] - u0, column[inner] - v0, mass[inner]
         u_offset, v_offset = u_offset + u0, v_offset + v0
     value, u, v = MongeArray(first[None], second[None], row[None], column[None], mass[None]).by_halving()
     return np.array([value, u + u_offset, v + v_offset])

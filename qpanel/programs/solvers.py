@@ -16,6 +16,7 @@ from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.errors import InputError, SolverError, brief, ignoring
 
+SIMPLEX = "simplex"  # in place of a solver's name: HiGHS's primal simplex method, without CVXPY
 ACCURACY = {"CLARABEL": 1e-10, "HIGHS": 1e-9}  # asked of each solver's feasibility, and of Clarabel's gap
 _CALL_WORK, _BUILD_WORK = 100, 3_000  # nonzeros that a call to HiGHS, and building a program, are worth in any case
 _INTERIOR_WORK = 3  # times a nonzero counts in an interior-point method, which factorises again at every step
@@ -97,6 +98,13 @@ def solutions(program: Program, solver: str) -> Iterator[tuple[Floats, Floats]]:
 
     The caller checks each and stops at the first that passes.
     """
+    for name, values, duals in _by_simplex(program) if solver == SIMPLEX else _by_cvxpy(program, solver):
+        for names in _log.open:
+            names.add(name)
+        yield np.maximum(values, 0), np.maximum(np.atleast_1d(duals), 0)
+
+
+def _by_cvxpy(program: Program, solver: str) -> Iterator[tuple[str, Floats, Floats]]:
     import cvxpy as cp
 
     for name in (solver, "HIGHS" if solver == "CLARABEL" else "CLARABEL"):
@@ -116,16 +124,14 @@ def solutions(program: Program, solver: str) -> Iterator[tuple[Floats, Floats]]:
         values, duals = x.value, constraints[0].dual_value
         usable = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and values is not None and duals is not None
         if usable and np.isfinite(values).all() and np.isfinite(duals).all():
-            for names in _log.open:
-                names.add(name)
-            yield np.maximum(values, 0), np.maximum(np.atleast_1d(duals), 0)
+            yield name, values, duals
     clock.checkpoint()  # a solver that ran out of time has not failed
 
 
-def simplex_solutions(program: Program) -> Iterator[tuple[Floats, Floats]]:
-    """Like `solutions`, for the search's coarse programs: a vertex from HiGHS, if it finds one in time.
+def _by_simplex(program: Program) -> Iterator[tuple[str, Floats, Floats]]:
+    """For the search's coarse programs, and those that grow a region: a vertex, if one is found in time.
 
-    Zero is feasible in those, so the primal simplex method starts at once, and is two to five times as fast.
+    Zero is feasible in those, so the primal simplex method starts at once, and is two to six times as fast.
     """
     highs, n_rows, n_columns = highspy.Highs(), len(program.limits), len(program.gain)
     for name, value in {**_PRIMAL_SIMPLEX, **_options("HIGHS")}.items():
@@ -141,7 +147,7 @@ def simplex_solutions(program: Program) -> Iterator[tuple[Floats, Floats]]:
     clock.add_work(_BUILD_WORK + matrix.nnz)
     if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
         solution = highs.getSolution()
-        yield np.maximum(solution.col_value, 0), np.maximum(-np.array(solution.row_dual[:n_rows]), 0)
+        yield "HIGHS", np.array(solution.col_value), -np.array(solution.row_dual[:n_rows])
 
 
 class _Simplex(threading.local):
@@ -190,22 +196,6 @@ class _Simplex(threading.local):
 
 
 _simplex = _Simplex()
-
-
-def vertex_solution(columns: sparse.csc_array, limits: Floats) -> tuple[Floats, Floats] | None:
-    """Maximise `sum(x)` over `x >= 0` with `columns @ x <= limits`: a vertex and its multipliers, both unchecked."""
-    (m, n), highs = columns.shape, _simplex.highs
-    forget()
-    highs.clearModel()
-    highs.addRows(m, np.full(m, -np.inf), limits, 0, np.zeros(m, np.int32), np.zeros(0, np.int32), np.zeros(0))
-    starts, rows = columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32)
-    highs.addCols(n, -np.ones(n), np.zeros(n), np.full(n, np.inf), columns.nnz, starts, rows, columns.data)
-    highs.run()
-    clock.add_work(_CALL_WORK + columns.nnz)
-    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        return None
-    solution = highs.getSolution()
-    return np.maximum(solution.col_value, 0), np.maximum(-np.array(solution.row_dual), 0)
 
 
 def best_vertex(gain: Floats, normals: Floats, bounds: Floats) -> Floats | None:

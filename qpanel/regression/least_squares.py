@@ -33,14 +33,15 @@ class Columns:
     def of(cls, design: Design) -> "Columns":
         """The design's independent columns. Regressors are centred within the unit, so that no level rounds a move."""
         panel = design.panel
-        x = design.x.take(design.key_columns, axis=1)
-        x -= np.repeat(panel.unit_means(x), panel.lengths, axis=0)
-        x[np.repeat(design.moves[:, design.key_columns] == 0, panel.lengths, axis=0)] = 0.0
+        x = np.empty((len(panel.y), len(design.key_columns)), order="F")
+        for centred, j in zip(x.T, design.key_columns, strict=True):
+            column = design.x[:, j]
+            centred[:] = (column - panel.unit_means(column)[panel.unit]) * (design.moves[:, j] > 0)[panel.unit]
         has_effect = np.zeros(len(panel.periods), dtype=bool)
         has_effect[1 : 1 + sum(panel.is_time_effect)] = design.independent[panel.n_regressors :]
         n_effects = int(has_effect.sum())
         time_effect = np.where(has_effect, np.cumsum(has_effect) - 1, n_effects)[panel.period]
-        return cls(np.asfortranarray(x), panel.unit, time_effect, n_effects, panel.all_effects)
+        return cls(x, panel.unit, time_effect, n_effects, panel.all_effects)
 
     @cached_property
     def _edges(self) -> Ints:

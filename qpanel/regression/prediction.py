@@ -172,7 +172,7 @@ class Predictor:
         of_units = panel.unit_means(design.y)[units] - self._slopes @ self._unit_regressors[units].T
         for fold, slopes in enumerate(self._slopes):
             own = np.flatnonzero(fold_of_row == fold)
-            explained[own] = design.x.take(own, axis=0) @ slopes
+            explained[own] = design.x[own] @ slopes
             if panel.effects:
                 shocks = self._shocks(fold)
                 explained[own] += shocks[own]

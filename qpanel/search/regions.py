@@ -121,7 +121,7 @@ def _logged(program: CellProgram, point: Floats, effort: Effort, seconds: float)
 def explore(program: CellProgram, point: Floats, effort: Effort) -> Finding:
     """Decide one program at `point`, and find a region around it with the same answer."""
     effort = replace(effort, slack=program.stack.allowed(effort.slack))
-    optional = replace(effort, budget=min(effort.budget, TUNING.region_budget), for_region=True)
+    optional = replace(effort, budget=min(effort.budget, TUNING.region_budget), solver=solvers.SIMPLEX)
     verdict = program.judge(program.window(point), effort)
     fits = verdict.fits(effort.slack)
     if fits:

@@ -1,7 +1,6 @@
 """A panel in standard units, and the directions that the unit effect absorbs."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +15,7 @@ from qpanel.tables.scales import standardise
 from qpanel.ties import BASE_TOLERANCE, tie_codes
 
 _RANK_TOLERANCE = 1e-7  # wide enough for a combination whose columns were rounded in float32
-_BLOCK = 50_000  # rows that are factorised at once, to keep memory in step with the columns
+_BLOCK = 5_000  # rows that are factorised at once, and so stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Design:
     @classmethod
     def of(cls, panel: Panel) -> "Design":
         k, followed = len(panel.names), panel.followed_rows
-        x, x_origin, x_unit, x_noise = panel.x.copy(), np.zeros(k), np.ones(k), np.zeros(k)
+        x, x_origin, x_unit, x_noise = panel.x.copy(order="F"), np.zeros(k), np.ones(k), np.zeros(k)
         is_time, largest_moves, steep = np.array(panel.is_time_effect), np.ones(k), []
         for j in range(panel.n_regressors):
             column = standardise(panel.names[j], panel.x[:, j], followed, panel.population)
@@ -118,7 +117,7 @@ def split_columns(matrix: Floats, order: Ints, noise: float = 0.0) -> tuple[Bool
     The basis has one vector for each column left out, with a one in that column's place.
     """
     k = matrix.shape[1]
-    triangle = _triangle((matrix[start : start + _BLOCK] for start in range(0, len(matrix), _BLOCK)), k)
+    triangle = _triangle(matrix)
     norms = np.linalg.norm(triangle, axis=0)
     independent, span, null = np.zeros(k, dtype=bool), np.zeros((len(triangle), 0)), []
     for j in order:
@@ -136,11 +135,11 @@ def split_columns(matrix: Floats, order: Ints, noise: float = 0.0) -> tuple[Bool
     return independent, np.array(null).reshape(-1, k).T
 
 
-def _triangle(blocks: Iterable[Floats], width: int) -> Floats:
-    """A square matrix with the cross-products of the stacked blocks."""
-    triangle: Any = np.zeros((0, width))
-    for block in blocks:
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+def _triangle(matrix: Floats) -> Floats:
+    """A matrix of at most as many rows as columns, with the same cross-products."""
+    triangle: Any = np.zeros((0, matrix.shape[1]))
+    for start in range(0, len(matrix), _BLOCK):
+        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + _BLOCK]]), mode="r")
     return triangle
 
 
@@ -162,15 +161,11 @@ def _condensed_changes(panel: Panel, x: Floats, tolerances: Floats) -> Floats:
     pair = combine(panel.period[rows], panel.period[rows + 1]) if k < x.shape[1] else np.zeros(len(rows), dtype=int)
     counts, examples = np.bincount(pair), rows[first_of_each(pair)]
 
-    def changes(part: slice, columns: slice) -> Floats:
-        found = x[rows[part] + 1, columns] - x[rows[part], columns]
-        return np.where(np.abs(found) > tolerances[columns], found, 0.0)
-
-    means = x[examples + 1] - x[examples]
+    means, deviations = x[examples + 1] - x[examples], np.empty((k, len(rows)))
     for j in range(k):
-        means[:, j] = np.bincount(pair, changes(slice(None), slice(j, j + 1))[:, 0]) / counts
-    parts = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))
-    spread = (
-        _triangle((changes(part, slice(k)) - means[pair[part], :k] for part in parts), k) if k else np.zeros((0, 0))
-    )
+        changes = np.diff(x[:, j])[rows]
+        changes[np.abs(changes) <= tolerances[j]] = 0.0
+        means[:, j] = np.bincount(pair, changes) / counts
+        deviations[j] = changes - means[:, j][pair]
+    spread = _triangle(deviations.T) if k else np.zeros((0, 0))
     return np.vstack([np.sqrt(counts)[:, None] * means, np.pad(spread, ((0, 0), (0, x.shape[1] - k)))])

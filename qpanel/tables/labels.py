@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from qpanel._typing import Ints
+from qpanel._typing import Bools, Ints
 from qpanel.errors import InputError
 from qpanel.tables.columns import natural_key, plain, refuse_near_twins, shown
 from qpanel.tables.spellings import wraps_a_century
@@ -16,10 +16,10 @@ from qpanel.ties import sorted_codes
 _DENSE_KEYS = 12  # possible keys a row; up to here a table of them ranks faster than a sort
 
 
-def combine(*codes: Ints) -> Ints:
+def combine(*codes: Ints | Bools) -> Ints:
     """Ranks 0, 1, ... of the rows that several vectors of codes form, in dictionary order."""
-    key, span = np.zeros(len(codes[0]), dtype=np.int64), 1
-    for column in codes:
+    key, span = codes[0].astype(np.int64, copy=False), int(codes[0].max(initial=0)) + 1
+    for column in codes[1:]:
         width = int(column.max(initial=0)) + 1
         if span * width >= 2**62:
             key, distinct = sorted_codes(key)
@@ -70,6 +70,9 @@ def _encode(column: pd.Series, *, fold_case: bool) -> tuple[Ints, pd.Index]:
             used = column.cat.remove_unused_categories()
             return used.cat.codes.to_numpy(dtype=np.int64), pd.Index(used.cat.categories, name=column.name)
         column = column.astype(column.cat.categories.dtype)
+    if column.dtype == np.int64 and column.min() >= 0:  # a table of such labels ranks them faster than hashing
+        codes = combine(column.to_numpy())
+        return codes, pd.Index(column.to_numpy()[first_of_each(codes)], name=column.name)
     textual = pd.api.types.is_string_dtype(column.dtype)
     codes, values = pd.factorize(column, sort=not textual)
     labels = pd.Index(values, name=column.name)

@@ -1,7 +1,7 @@
 """The clean, numeric form of a user's table."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from qpanel.effects import Effect, Effects
 from qpanel.tables.clusters import Clusters
 from qpanel.tables.labels import combine
 from qpanel.tables.traits import Trait
+
+_SHORT = 8  # periods; a pass for each of more would be slower than one for all
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,11 +126,18 @@ class Panel:
 
     def unit_means(self, values: Floats) -> Floats:
         """Each unit's mean of a vector or of each column."""
-        return (np.add.reduceat(values, self.starts).T / self.lengths).T
+        return (self._by_unit(np.add, values).T / self.lengths).T
 
     def unit_ranges(self, values: Floats) -> Floats:
         """Each unit's greatest less its least value, of a vector or of each column."""
-        return np.maximum.reduceat(values, self.starts) - np.minimum.reduceat(values, self.starts)
+        return self._by_unit(np.maximum, values) - self._by_unit(np.minimum, values)
+
+    def _by_unit(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """`reduceat` pays a fixed cost for each unit, which a short, balanced panel can spare."""
+        length = self.lengths[0]
+        if length > _SHORT or len(self.y) != self.n_units * len(self.periods):
+            return operation.reduceat(values, self.starts)
+        return reduce(operation, (values[t::length] for t in range(length)))
 
     def with_members_in_order(self) -> "Panel":
         """For a panel without time: each unit's rows in an order that neither the table's nor an outcome decides.

@@ -55,6 +55,8 @@ class _Rows:
 
     def of_units(self, keep: Bools, kept_units: Bools) -> "_Rows":
         """The rows to `keep`, all of which are of the `kept_units`."""
+        if keep.all():
+            return self
         unit = (np.cumsum(kept_units) - 1)[self.unit[keep]]
         period = _member_numbers(unit) if self.order_doubt == _NO_TIME else self.period[keep]
         is_seen = np.bincount(period, minlength=len(self.periods)) > 0
@@ -298,9 +300,6 @@ def _with_time_effects(regressors: Floats, period: Ints, n_dummies: int, time: s
         else "Use fewer."
     )
     refuse_large_design(len(period), width, cause, time_effects=n_dummies)
-    x = np.zeros((len(period), width + n_dummies))
-    x[:, :width] = regressors
-    if n_dummies:
-        later = np.flatnonzero(period)
-        x[later, width + period[later] - 1] = 1
+    x = np.empty((len(period), width + n_dummies), order="F")  # most work goes column by column
+    x[:, :width], x[:, width:] = regressors, (period == np.arange(1, n_dummies + 1)[:, None]).T
     return x

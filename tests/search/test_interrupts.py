@@ -81,7 +81,7 @@ def test_overlapping_threads_leave_the_warning_filters_alone():
 
 def test_the_summary_names_the_solver_that_did_the_work(monkeypatch):
     model, solve = case_model("a point and an interval"), cp.Problem.solve
-    assert "Solver: CLARABEL." in " ".join(model.fit().summary(details=True).notes)
+    assert "Solver: CLARABEL, HIGHS." in " ".join(model.fit().summary(details=True).notes)
     assert "Solver: closed form." in " ".join(model.fit(region={"x1": 9}).summary(details=True).notes)
 
     def without_clarabel(problem, solver, **options):
