@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from qpanel._typing import Floats
-from qpanel.sets.bracket import Bracket
+from qpanel.sets.bracket import Bracket, Ends
 from qpanel.tables.terms import Terms
 from qpanel.wording import percent
 
-END_COLUMNS = ["lower", "upper", "lower_attained", "upper_attained"]
 BAD_FIT = (
     "The model fits this sample badly: no value satisfies all of its inequalities. The interval is built around the "
     "values that fit best, and says little about a slope if the model is wrong."
@@ -110,8 +110,13 @@ class Facts:
 class Record:
     facts: Facts
     bracket: Bracket
-    ends: pd.DataFrame  # END_COLUMNS, lower_status and upper_status, by coefficient
+    ends: tuple[Ends, ...]  # by coefficient, in the user's units
     cells: pd.DataFrame
+
+    @property
+    def bounds(self) -> Floats:
+        """(coefficients, lower and upper)."""
+        return np.array([ends.outer for ends in self.ends])
 
     @property
     def terms(self) -> Terms:

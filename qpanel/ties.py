@@ -12,6 +12,7 @@ EPS = float(np.finfo(float).eps)
 BASE_TOLERANCE = 1e-9  # in standard units
 SEAM = 5  # tolerances between a closed part of the search and its neighbour, so that no face is searched twice
 MARGIN = 100  # tolerances; reported parts this close are one, as seams can adjoin
+_SAME_SHARE = 1e-12  # of the weights; their running sum rounds by less
 _GLANCE, _NEARLY_ALL = 20_000, 0.97  # so few repeats among so many values mean that there are 300,000 or more
 
 
@@ -39,6 +40,13 @@ def tie_codes(values: Floats, tolerance: float) -> Ints:
     codes, distinct = sorted_codes(values)
     rises = distinct[1:] > raised(distinct[:-1], tolerance)
     return np.concatenate([[0], np.cumsum(rises)])[codes]
+
+
+def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
+    """The least value with a share `level` of the weights at or below it. Rounding must not choose among several."""
+    order = np.argsort(values)
+    position = np.searchsorted(weights[order].cumsum(), (level - _SAME_SHARE) * weights.sum())
+    return float(values[order[min(position, len(values) - 1)]])
 
 
 def anchor_spans(low: Floats, high: Floats, tolerance: float) -> tuple[Ints, Ints, Floats]:

@@ -80,7 +80,7 @@ def test_only_the_clock_reads_the_time():
 def test_no_module_reads_another_modules_private_attributes():
     for layer, tree in modules():
         nodes = list(ast.walk(tree))
-        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_getframe", "_replace"}
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_getframe", "_make", "_replace"}
         own |= {node.target.id for node in nodes if isinstance(node, ast.AnnAssign) and hasattr(node.target, "id")}
         attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
         own |= {node.attr for node in attributes if getattr(node.value, "id", None) == "self"}

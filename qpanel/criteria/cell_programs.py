@@ -14,9 +14,8 @@ from qpanel.errors import SolverError
 from qpanel.programs.carrying import quantile_units, widened_ranks
 from qpanel.programs.closed_form import Order, Scoring, least_prices
 from qpanel.programs.coupling import Coupling
-from qpanel.programs.scores import LP_TOLERANCE, Basis, Law, Steps
+from qpanel.programs.scores import LP_TOLERANCE, Basis, Law, Steps, Table, Verdict
 from qpanel.programs.solvers import SIMPLEX
-from qpanel.programs.verdict import Table, Verdict
 from qpanel.residuals.stack import Stack
 from qpanel.sets.polyhedron import Polyhedron, extreme_points
 from qpanel.ties import anchor_spans, raised

@@ -16,9 +16,8 @@ from qpanel.criteria.moments import all_orders
 from qpanel.errors import InputError
 from qpanel.programs.binned import SLIVER, labels
 from qpanel.programs.closed_form import Scoring
-from qpanel.programs.scores import Law
+from qpanel.programs.scores import Law, Verdict, refuse_large_program
 from qpanel.programs.solvers import check_solver
-from qpanel.programs.verdict import Verdict, refuse_large_program
 from qpanel.residuals.stack import Residuals, Stack
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.tables.design import Scale

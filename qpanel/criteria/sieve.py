@@ -18,9 +18,8 @@ from qpanel.criteria.sieve_cones import excluded_region
 from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import Scoring
 from qpanel.programs.hats import sieve_entries, sieve_misfit, sieve_value
-from qpanel.programs.scores import Hats, Law
+from qpanel.programs.scores import Hats, Law, Verdict, refuse_large_program
 from qpanel.programs.solvers import check_solver
-from qpanel.programs.verdict import Verdict, refuse_large_program
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Residuals, Stack
 from qpanel.sets.polyhedron import Polyhedron, extreme_points

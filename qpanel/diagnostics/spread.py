@@ -9,6 +9,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from qpanel._typing import Floats
 from qpanel.sets.polyhedron import extreme_points
+from qpanel.ties import weighted_quantile
 
 MAX_HULL_DIMENSION = 5
 _BOXES = 4000
@@ -53,13 +54,6 @@ def inradius(vertices: Floats) -> float:
     return 0.0 if polar is None else 1 / float(np.linalg.norm(polar, axis=1).max())
 
 
-def upper_quantile(values: Floats, weights: Floats, eta: float) -> float:
-    """The least `z` with `P(value <= z) >= 1 - eta`."""
-    order = np.argsort(values)
-    position = np.searchsorted(np.cumsum(weights[order]), (1 - eta - 1e-12) * weights.sum())
-    return float(values[order[min(position, len(values) - 1)]])
-
-
 def least_quantile(changes: Floats, weights: Floats, eta: float, tol: float = 1e-3) -> tuple[float, float]:
     """A certified lower bound on the least `1 - eta` quantile of the range over unit directions, and a reached value.
 
@@ -73,8 +67,10 @@ def least_quantile(changes: Floats, weights: Floats, eta: float, tol: float = 1e
     def add(centre: Floats, radius: Floats) -> None:
         nonlocal reached
         at_centre = np.abs(changes @ centre)
-        reached = min(reached, upper_quantile(at_centre.max(axis=1), weights, eta) / float(np.linalg.norm(centre)))
-        least = upper_quantile(np.maximum(at_centre - sizes @ radius, 0).max(axis=1), weights, eta)
+        reached = min(
+            reached, weighted_quantile(at_centre.max(axis=1), weights, 1 - eta) / float(np.linalg.norm(centre))
+        )
+        least = weighted_quantile(np.maximum(at_centre - sizes @ radius, 0).max(axis=1), weights, 1 - eta)
         heapq.heappush(heap, (least / float(np.linalg.norm(np.abs(centre) + radius)), next(order), centre, radius))
 
     for axis in np.eye(k):

@@ -32,7 +32,9 @@ class Bootstrap:
     def of(cls, design: Design, draws: int, seed: int) -> "Bootstrap":
         panel, codes = design.panel, design.panel.cluster_codes
         ranks = shuffled_ranks(design, codes, np.random.default_rng(seed))
-        fewest_movers = min((count for count in _moving_clusters(design) if count), default=len(ranks))
+        fewest_movers = min(
+            (panel.count_clusters(moves > 0) for moves in design.moves.T if moves.any()), default=len(ranks)
+        )
         n_effects = panel.n_shared_effects
         share = max(max(_MOST_ROWS, ROWS_AN_EFFECT * n_effects) / len(panel.y), _LEAST_CLUSTERS / fewest_movers)
         return cls(ranks[codes][panel.unit], len(ranks), math.ceil(min(share, 1) * len(ranks)), draws, seed)
@@ -57,9 +59,3 @@ class Bootstrap:
             times = np.bincount(drawn, minlength=self.n_clusters)[self.cluster_of_row]
             found.append(estimator.solve(sample.on_rows(times > 0, times), ACCURACY)[:2])
         return found
-
-
-def _moving_clusters(design: Design) -> list[int]:
-    """For each regressor, the clusters within whose units it changes."""
-    codes = design.panel.cluster_codes
-    return [int(np.count_nonzero(np.bincount(codes, moves > 0))) for moves in design.moves.T]

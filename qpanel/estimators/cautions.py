@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from qpanel._typing import Floats, Ints
+from qpanel._typing import Floats
 from qpanel.errors import InputError
 from qpanel.estimators.estimator import METHODS, Estimator
 from qpanel.estimators.sample import Solution
 from qpanel.tables.clusters import FEW_CLUSTERS
 from qpanel.tables.design import Design
-from qpanel.tables.panel import Panel
 from qpanel.tables.terms import short_name
 from qpanel.wording import count, listed
 
@@ -72,10 +71,11 @@ def on_the_scales(solution: Solution) -> str:
 def on_the_bootstrap(design: Design, draws: Floats) -> list[str]:
     """`draws` are in standard units."""
     panel, found = design.panel, []
-    noun, n_clusters = panel.independent_noun, int(panel.cluster_codes.max()) + 1
+    noun, n_clusters = panel.independent_noun, panel.n_clusters
     is_estimated = np.count_nonzero(~np.isnan(draws[:, :, : panel.n_regressors]), axis=(0, 1)) > 0
     movers = {j: np.flatnonzero(design.moves[:, j]) for j in np.flatnonzero(is_estimated)}
-    sizes = {panel.names[j]: round(_count_of(panel, units)) for j, units in movers.items() if len(units)}
+    count_of = panel.effective_clusters if panel.is_weighted else panel.count_clusters  # uneven weights count as fewer
+    sizes = {panel.names[j]: round(count_of(units)) for j, units in movers.items() if len(units)}
     few = [f"{short_name(name)} ({count(size, noun)})" for name, size in sizes.items() if size < _FEW_MOVERS]
     if n_clusters < FEW_CLUSTERS:
         found.append(
@@ -95,8 +95,3 @@ def on_the_bootstrap(design: Design, draws: Floats) -> list[str]:
             "standard error of zero then shows no precision: use fit() for an interval."
         )
     return found
-
-
-def _count_of(panel: Panel, units: Ints) -> float:
-    """The clusters among some units. Uneven sampling weights count as fewer."""
-    return panel.effective_clusters(units) if panel.is_weighted else len(np.unique(panel.cluster_codes[units]))

@@ -79,7 +79,7 @@ class Estimation:
 
     @property
     def degrees_of_freedom(self) -> int:
-        return max(int(self.design.panel.cluster_codes.max()), 1)
+        return max(self.design.panel.n_clusters - 1, 1)
 
     def covariance(self, row: int) -> Floats:
         return pd.DataFrame(self.draws[:, row]).cov().to_numpy()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qpanel.estimators.sample import Sample, Solution
-from qpanel.ties import BASE_TOLERANCE
+from qpanel.ties import BASE_TOLERANCE, weighted_quantile
 
 
 def moments(sample: Sample, levels: Sequence[float], accuracy: float) -> Solution:
@@ -18,11 +18,8 @@ def moments(sample: Sample, levels: Sequence[float], accuracy: float) -> Solutio
     scales = spreads - unexplained
     has_scale = np.abs(scales) > BASE_TOLERANCE
     errors, masses = residuals[has_scale] / scales[has_scale], weights[has_scale]
-    quantiles = np.zeros(len(levels))  # of a perfect fit
-    if len(errors):
-        order = np.argsort(errors)
-        # Rounding must not choose among several quantiles.
-        quantiles = errors[order[np.searchsorted(masses[order].cumsum(), (np.array(levels) - 1e-12) * masses.sum())]]
+    # A perfect fit leaves no errors.
+    quantiles = np.array([weighted_quantile(errors, masses, level) if len(errors) else 0.0 for level in levels])
     coefficients = np.vstack([location + quantiles[:, None] * scale, location, scale])
     return Solution(
         coefficients, bad_scales=float(np.mean((scales <= BASE_TOLERANCE) & (has_scale | (spreads > BASE_TOLERANCE))))

@@ -51,10 +51,6 @@ class Sample:
             tolerances=design.x_tolerance[:k],
         )
 
-    @property
-    def n_coefficients(self) -> int:
-        return self.x.shape[1] + self.n_time_effects
-
     @cached_property
     def lengths(self) -> Ints:
         return np.bincount(self.unit)

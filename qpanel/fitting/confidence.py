@@ -1,5 +1,6 @@
-"""A fit's confidence sets and its specification test: which inequalities they relax, and the search that follows."""
+"""A fit's confidence sets and its specification test: which inequalities they relax, the search, and their notes."""
 
+import math
 from dataclasses import dataclass, replace
 from numbers import Integral
 
@@ -8,15 +9,18 @@ import numpy as np
 from qpanel import arguments
 from qpanel._typing import Bools
 from qpanel.errors import InputError, QPanelWarning, brief, ignoring, warn
-from qpanel.fitting import interval_notes, notes
+from qpanel.fitting import notes
 from qpanel.fitting.fit import Fit, facts_of, run_fit, search_fit
+from qpanel.fitting.notes import count_movers
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.inference.procedures import Inference, Noise, SpecificationTest
-from qpanel.records import BAD_FIT, Record
+from qpanel.records import BAD_FIT, Facts, Record
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.tables.clusters import Clusters
 from qpanel.tables.source import Groups
+from qpanel.tables.terms import short_name
+from qpanel.wording import count, listed
 
 _ROUNDING = 1e-12  # of a change of coordinates
 CONFIDENCE_TOL = 0.01  # its outer bounds are what is reported, so a finer search only narrows them a little
@@ -87,7 +91,7 @@ class Confidence:
                 f"The inequalities behind the {facts.level} set exclude every value, so the data reject the model. The "
                 "interval is only the estimate, which rests on less. See specification_test()."
             )
-        facts = interval_notes.described(inference, found.record, reaches_further(estimate, found.record))
+        facts = _described(inference, found.record, reaches_further(estimate, found.record))
         return replace(found, record=widened(replace(found.record, facts=facts), estimate))
 
     def specification_test(self) -> SpecificationTest:
@@ -122,7 +126,7 @@ class Confidence:
 
 def reaches_further(estimate: Record, confidence: Record) -> Bools:
     """(coefficients, lower and upper): the ends of the estimate that the confidence set lacks."""
-    inner, outer = (record.ends[["lower", "upper"]].to_numpy(dtype=float) for record in (estimate, confidence))
+    inner, outer = estimate.bounds, confidence.bounds
     margins = estimate.bracket.margin * estimate.bracket.space.units
     is_held = np.column_stack([outer[:, 0] <= inner[:, 0] + margins, outer[:, 1] >= inner[:, 1] - margins])
     return ~is_held & ~np.isnan(inner)
@@ -137,10 +141,13 @@ def widened(confidence: Record, estimate: Record) -> Record:
     further = reaches_further(estimate, confidence)
     if not further.any():
         return confidence
-    ends = confidence.ends.copy()
-    for side, taken in zip(("lower", "upper"), further.T, strict=True):
-        for column, source in ((side, side), (f"{side}_attained", side), (f"{side}_status", f"{side}_status")):
-            ends.loc[taken, column] = estimate.ends.loc[taken, source]
+    ends = []
+    for own, inner, (takes_lower, takes_upper) in zip(confidence.ends, estimate.ends, further, strict=True):
+        if takes_lower:
+            own = own._replace(lower=inner.lower, lower_attained=inner.lower, lower_status=inner.lower_status)
+        if takes_upper:
+            own = own._replace(upper=inner.upper, upper_attained=inner.upper, upper_status=inner.upper_status)
+        ends.append(own)
     bracket = confidence.bracket
     change = np.linalg.solve(estimate.bracket.space.basis, bracket.space.basis)
     pieces = []
@@ -148,4 +155,83 @@ def widened(confidence: Record, estimate: Record) -> Record:
         normals = piece.normals @ change
         pieces.append(Polyhedron(np.where(np.abs(normals) > _ROUNDING, normals, 0.0), piece.bounds))
     union = replace(bracket, settled=bracket.settled + pieces, proved=bracket.proved + pieces, overlaps=True)
-    return replace(confidence, bracket=union, ends=ends)
+    return replace(confidence, bracket=union, ends=tuple(ends))
+
+
+def _described(inference: Inference, confidence: Record, is_widened: Bools) -> Facts:
+    """The set's facts, with why some intervals are infinite or were widened, and what it rests on."""
+    level, space = confidence.facts.level, confidence.bracket.space
+    notes, ignoring = _left_open(inference, confidence), _ignoring_bound(inference, confidence)
+    if ignoring:
+        notes.append(
+            f"The {level} interval gains little or nothing from max_correlation for {', '.join(ignoring)}: too few "
+            f"{inference.formulation.design.panel.independent_noun}s supply the large moves. A lower bound needs fewer."
+        )
+    if inference.is_thinned:
+        notes.append(f"The {level} set leaves out some pairs of periods, as there are too many. It is valid.")
+    if relaxation := confidence.facts.relaxation:
+        notes.append(
+            f"The {level} set allows for noise only after relaxing the sample's inequalities, which conflict, by the "
+            f"least that was found to give them a solution: {math.ceil(100 * relaxation)}% of that allowance."
+        )
+    if is_widened.any():
+        names = listed([name for name, ends in zip(space.names, is_widened, strict=True) if ends.any()])
+        notes.append(f"The {level} set is widened to hold the estimate of {names}, which its inequalities would cut.")
+    method = _method(inference, confidence)
+    return replace(confidence.facts, interval_notes=notes, interval_method=method, ignoring_bound=ignoring)
+
+
+def _method(inference: Inference, confidence: Record) -> str:
+    facts, kinds = confidence.facts, inference.inequalities
+    if not kinds:
+        return f"The {facts.level} set ({inference.method}) excludes nothing, since no cell is large enough."
+    methods = ["Student's t"] if inference.students else []
+    if inference.problem.moments:
+        methods.append(inference.method)
+    clustered = f", clustered by {facts.cluster}" if facts.cluster else ""
+    return f"The {facts.level} set ({' and '.join(methods)}{clustered}) rests on {' and '.join(kinds)} inequalities."
+
+
+def _left_open(inference: Inference, confidence: Record) -> list[str]:
+    """The regressors that the effect does not absorb, and whose intervals are infinite for want of movers."""
+    design, facts, space = inference.formulation.design, confidence.facts, confidence.bracket.space
+    panel, parts = design.panel, []
+    infinite = {name for name, ends in zip(space.names, confidence.ends, strict=True) if "unbounded" in ends.statuses}
+    for j, name in enumerate(panel.names[: panel.n_regressors]):
+        coefficients = [f"{block}[{name}]" for block in space.blocks] or [name]
+        if infinite.intersection(coefficients) and not design.absorbed[j].any():
+            parts.append(f"{short_name(name)} ({_support(inference, j)})")
+    if not parts or facts.alpha is None:
+        return []
+    tail = min(min(facts.quantiles), 1 - max(facts.quantiles))
+    least = math.ceil(math.log(inference.share_of(facts.alpha) / 2) / math.log(1 - tail))
+    return [
+        f"The {facts.level} interval is infinite for {listed(parts, 12)}. Too few {panel.independent_noun}s share each "
+        f"move: they could all lie on one side of the quantile by chance. A finite interval needs at least {least}, "
+        "and more with controls."
+    ]
+
+
+def _ignoring_bound(inference: Inference, confidence: Record) -> list[str]:
+    """The regressors whose bound on pairs rests on too few clusters, though their plain bound does not."""
+    facts, panel = confidence.facts, inference.formulation.design.panel
+    if facts.max_correlation == 1 or facts.alpha is None or not inference.students:
+        return []
+    columns = inference.students[0].lacking_pair_bounds(inference.share_of(facts.alpha))
+    return [panel.names[j] for j in columns if j < panel.n_regressors]
+
+
+def _support(inference: Inference, j: int) -> str:
+    """How many units and clusters stand behind regressor `j`."""
+    design = inference.formulation.design
+    panel, n_independent = design.panel, count_movers(design, j)
+    words = count(n_independent, "mover")
+    if panel.clusters is not None:
+        n_independent = panel.count_clusters(design.moves[:, j] > 0)
+        words += f" in {count(n_independent, 'cluster')}"
+    for student in inference.students[:1]:
+        size = student.effective_clusters[student.inequalities.contrasts.isolates == j].max(initial=0)
+        if round(size) < n_independent:
+            uneven = "weights and moves" if panel.is_weighted else "moves"
+            words += f", whose uneven {uneven} count as {size:.1f} {panel.independent_noun}s"
+    return words

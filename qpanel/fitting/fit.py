@@ -13,11 +13,11 @@ from qpanel.fitting import notes
 from qpanel.fitting.request import Request
 from qpanel.fitting.target import Target
 from qpanel.loadings.search import describe_free_loadings
-from qpanel.records import END_COLUMNS, Facts, Record
+from qpanel.records import Facts, Record
 from qpanel.search import run, sampling
 from qpanel.search.problem import Answer, Problem, Settings
+from qpanel.sets.bracket import Ends
 from qpanel.sets.objective import Objective
-from qpanel.sets.space import in_units
 from qpanel.shortfall.certificates import ALL_UNITS
 from qpanel.shortfall.influence import describe_heavy_units
 from qpanel.tables.columns import plain
@@ -59,15 +59,14 @@ class Fit:
             return True
         return (self.problem or self.target).admits(point)
 
-    def ends(self, objective: Objective) -> tuple[float, float, float, float]:
-        """Outer and attained ends of one more objective."""
+    def ends(self, objective: Objective) -> Ends:
+        """Those of one more objective, in its standard unit."""
         bracket = self.record.bracket
         with self.settings.running():
             if self.problem is None or bracket.overlaps or not bracket.undecided:
                 ends, stopped, is_closed = bracket.ends(objective), "", True
             else:
-                bounds, stopped = run.bound(self.problem, objective, bracket, self.settings)
-                ends, is_closed = bounds.values, bounds.status in ("exact", "converged")
+                ends, stopped, is_closed = run.bound(self.problem, objective, bracket, self.settings)
             if len(objective.terms) > 1 and clock.is_up():  # a sum of ratios takes a search even on a settled piece
                 stopped, is_closed = "time", False
         if not is_closed:
@@ -143,16 +142,16 @@ def with_influence(record: Record, target: Target, *, named: bool) -> Record:
     """With a note on the units that supply much of a bound's width. The record that a file stores names none."""
     if record.facts.alpha is not None or len(record.facts.quantiles) > 1 or not target.inequalities:
         return record
-    note = describe_heavy_units(target.inequalities[0], target.slack, record.ends, named=named)
+    note = describe_heavy_units(target.inequalities[0], target.slack, record.bounds, named=named)
     return replace(record, facts=replace(record.facts, influence=note))
 
 
 def _describe_unfinished(answer: Answer, focus: list[int]) -> str:
     rough = []
     for j in focus:
-        bounds, name = answer.bounds[j], answer.bracket.space.names[j]
+        bounds, name = answer.ends[j], answer.bracket.space.names[j]
         outer, attained = bounds.upper - bounds.lower, np.nan_to_num(bounds.upper_attained - bounds.lower_attained)
-        if bounds.status == answer.status:
+        if bounds.is_undecided:
             rough.append(
                 f"{name} ({math.floor(1000 * attained / outer) / 10:g}% attained)" if 0 < outer < math.inf else name
             )
@@ -168,16 +167,7 @@ def _describe_unfinished(answer: Answer, focus: list[int]) -> str:
 
 def record_of(facts: Facts, target: Target, answer: Answer) -> Record:
     cells = _cells_table(target, set(answer.cells))
-    return Record(replace(facts, status=answer.status), answer.bracket, _ends_table(answer), cells)
-
-
-def _ends_table(answer: Answer) -> pd.DataFrame:
-    space = answer.bracket.space
-    rows = [
-        (*(in_units(value, unit) for value in bounds.values), *bounds.end_statuses)
-        for bounds, unit in zip(answer.bounds, space.units, strict=True)
-    ]
-    return pd.DataFrame(rows, pd.Index(space.names, name="coefficient"), [*END_COLUMNS, "lower_status", "upper_status"])
+    return Record(replace(facts, status=answer.status), answer.bracket, answer.ends, cells)
 
 
 def _cells_table(target: Target, binding: set[int]) -> pd.DataFrame:
@@ -197,5 +187,5 @@ def _cells_table(target: Target, binding: set[int]) -> pd.DataFrame:
         }
     )
     if panel.clusters is not None:
-        table["clusters"] = [len(np.unique(panel.clusters.codes[units])) for units in members]
+        table["clusters"] = [panel.count_clusters(units) for units in members]
     return table

@@ -13,7 +13,6 @@ from qpanel.fitting.fit import Fit, run_fit
 from qpanel.records import Record
 from qpanel.residuals.formulation import OneQuantile
 from qpanel.search import run
-from qpanel.sets.space import in_units
 
 CASCADE: dict[str, Criterion] = {"support": SupportOverlap(), "crossing": Crossing(), "pairwise": Pairwise()}
 
@@ -29,11 +28,14 @@ def cascade(fit: Fit) -> pd.DataFrame:
         answer = run.search(problem, settings, outside_only=True)
         for j in space.main:
             # Each stage lies within the last, which helps where a search ran out of time.
-            lower[j] = np.maximum(lower[j], in_units(answer.bounds[j].lower, space.units[j]))
-            upper[j] = np.minimum(upper[j], in_units(answer.bounds[j].upper, space.units[j]))
-            rows[space.names[j], stage] = [lower[j], upper[j], answer.bounds[j].status]
+            lower[j], upper[j] = np.maximum(lower[j], answer.ends[j].lower), np.minimum(upper[j], answer.ends[j].upper)
+            rows[space.names[j], stage] = [
+                lower[j],
+                upper[j],
+                run.status_of(answer.bracket, [answer.ends[j]], answer.stopped),
+            ]
     for j in space.main:
-        rows[space.names[j], "full"] = [*ends.iloc[j, :2], fit.record.facts.status]
+        rows[space.names[j], "full"] = [*ends[j].outer, fit.record.facts.status]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper", "status"])
     table.index = pd.MultiIndex.from_tuples(table.index, names=["coefficient", "stage"])
     return table.loc[[space.names[j] for j in space.main]]

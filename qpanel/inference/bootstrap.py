@@ -7,6 +7,7 @@ One critical value serves all moments. docs/inference.md says what each correcti
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,13 +15,14 @@ from scipy.linalg import null_space
 
 from qpanel._typing import Floats, Ints
 from qpanel.criteria.moments import MomentInequality
-from qpanel.inference.price_noise import PriceTable
 from qpanel.programs.closed_form import Order, least_prices, least_shifts
 from qpanel.regression import few_clusters
 from qpanel.residuals.formulation import Formulation
 from qpanel.residuals.stack import Stack
 from qpanel.search.problem import Problem
+from qpanel.tables.labels import combine, first_of_each
 from qpanel.tables.shuffling import shuffled_ranks
+from qpanel.ties import lowered
 
 FEWEST_DRAWS, _MOST_DRAWS = 1_999, 49_999
 _DRAWN_CLUSTERS = 1_000_000  # draws times those of the smallest cell, where an end jumps with the draws' own noise
@@ -35,11 +37,13 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _RANK_TOLERANCE = 1e-7  # as for the design's own columns
 _USUAL_ALPHA = 0.05
 _PAST_THE_BOUNDARY = 4  # ties' widths
+_GRID_STEPS = 10  # of each threshold; the work grows with the square
+_RANDOM_WALK_OVERSHOOT = 0.5826  # Siegmund's constant: a walk's maximum over that on a grid, in steps' deviations
 
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """The fields of `Noise`, with one entry a moment."""
+    """The fields of `_MomentNoise`, with one entry a moment."""
 
     draws: Floats  # (draws, moments)
     error: Floats
@@ -61,7 +65,7 @@ class Bootstrap:
         cutoffs = _selection_cutoffs(clusters)
         found = []
         for j, order in enumerate(orders):
-            table = PriceTable.of(order, thresholds[j], tolerance)
+            table = _PriceTable.of(order, thresholds[j], tolerance)
             groups = sign_of_unit[units_of(moments[j], formulation)]
             found.append(table.noise(groups, signs, clusters[j], cutoffs[j], rng.standard_normal(n_draws)))
         draws, error, error_of_copies = (np.array(part) for part in zip(*found, strict=True))
@@ -169,3 +173,78 @@ def _at_boundary(
     moved = [replace(order, second=order.second - shift).upright() for order, shift in zip(orders, shifts, strict=True)]
     thresholds[rest] = np.column_stack(least_prices([moved[j] for j in rest], tolerance)[1:])
     return moved, shifts, thresholds
+
+
+class _MomentNoise(NamedTuple):
+    """One moment's noise in its mean price."""
+
+    draws: Floats  # of the largest fall over thresholds, in units of `error`
+    error: float  # the largest standard error at a threshold that may bind
+    error_of_copies: float  # what that would be if each cluster's units were copies of one
+
+
+@dataclass(frozen=True, eq=False)
+class _PriceTable:
+    """An order's prices on a grid of thresholds. Units between the same thresholds are of one kind."""
+
+    order: Order
+    prices: Floats  # (kinds, pairs of thresholds)
+    kinds: Ints  # (units,)
+    places: Ints  # (2, pairs of thresholds) on the grid
+    n_steps: int  # between the sample's own thresholds
+
+    @classmethod
+    def of(cls, order: Order, cheapest: Floats, tolerance: float) -> "_PriceTable":
+        ordered = np.sort(order.first)
+        grid = np.unique(np.r_[ordered[np.arange(_GRID_STEPS + 1) * (len(ordered) - 1) // _GRID_STEPS], cheapest])
+        places = np.array([np.arange(len(grid))] * 2 if order.scoring.single else np.triu_indices(len(grid)))
+        second = lowered(order.second, tolerance)
+        # On so short a grid, counting is several times as fast as a binary search.
+        passed = ((side > grid[:, None]).sum(axis=0, dtype=np.uint8) for side in (order.first, second))
+        kinds = combine(*passed, second <= order.first)
+        examples = first_of_each(kinds)
+        typical = replace(order, first=order.first[examples], second=order.second[examples])
+        return cls(
+            order,
+            typical.prices(grid[places[0]], grid[places[1]], tolerance),
+            kinds,
+            places,
+            int(np.count_nonzero(np.diff(ordered))),
+        )
+
+    def noise(self, groups: Ints, signs: Floats, clusters: float, cutoff: float, normals: Floats) -> _MomentNoise:
+        """Each unit takes the row of `signs` that `groups` gives it. `normals` has one standard normal a draw."""
+        weights, top = self.order.weights, self.order.scoring.top
+        masses = np.bincount(self.kinds, weights)
+        means = masses @ self.prices
+        present = np.bincount(groups) > 0
+        by_group = np.bincount(
+            (np.cumsum(present) - 1)[groups] * len(masses) + self.kinds, weights, present.sum() * len(masses)
+        )
+        sums = by_group.reshape(-1, len(masses)) @ (self.prices - means)
+        may_bind = (means - 1 <= cutoff * np.linalg.norm(sums, axis=0) + 1e-9) | (means == means.min())
+        sums, means, prices = sums[:, may_bind], means[may_bind], self.prices[:, may_bind]
+        # Noise must be judged under the null. Where a mean is below one, add the top prices that would restore it.
+        restored = np.maximum(1 - means, 0) * np.maximum(top - 1 - means, 0) / clusters
+        falls = sums.T.astype(np.float32) @ signs[np.flatnonzero(present)]
+        falls[restored > 0] += np.sqrt(restored[restored > 0, None]) * normals
+        # A mean price moves in steps: from one threshold to the next, and from one cluster to the next.
+        steps = np.maximum(self._between_thresholds(sums, self.places[:, may_bind]), 1 / clusters)
+        falls += steps.astype(np.float32)[:, None]
+        error = max(math.sqrt(((sums**2).sum(axis=0) + restored).max()), 1 / clusters)
+        error_of_copies = math.sqrt((masses @ (prices - means) ** 2 / clusters + restored).max())
+        return _MomentNoise(falls.max(axis=0).astype(float) / error, error, error_of_copies)
+
+    def _between_thresholds(self, sums: Floats, places: Ints) -> Floats:
+        """How much the thresholds off the grid add to each pair's fall, where its neighbours may bind too."""
+        gram = sums.T @ sums
+        steps = np.sqrt(np.maximum(np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram, 0))
+        along_u, along_v = (np.subtract.outer(side, side) for side in places)
+
+        def mean_step(u: int, v: int) -> Floats:
+            neighbours = ((along_u == u) & (along_v == v)) | ((along_u == -u) & (along_v == -v))
+            return (steps * neighbours).sum(axis=1) / np.maximum(neighbours.sum(axis=1), 1)
+
+        # The sample's own thresholds are a grid too, whose overshoot does not count.
+        finer = 1 - math.sqrt(min(_GRID_STEPS / max(self.n_steps, 1), 1))
+        return _RANDOM_WALK_OVERSHOOT * finer * np.maximum(mean_step(1, 0) + mean_step(0, 1), mean_step(1, 1))

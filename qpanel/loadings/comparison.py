@@ -33,8 +33,8 @@ class LoadingComparison:
         """
         rows = []
         for single, i, j in self._pairs():
-            alone, joint = single.ends.iloc[i, :2].tolist(), self._joint.ends.iloc[j, :2].tolist()
-            width = single.ends["upper_attained"].iloc[i] - single.ends["lower_attained"].iloc[i]
+            alone, joint = single.ends[i].outer, self._joint.ends[j].outer
+            width = single.ends[i].upper_attained - single.ends[i].lower_attained
             removed = max(1 - (joint[1] - joint[0]) / width, 0.0) if 0 < width < float("inf") else float("nan")
             rows.append((self._joint.bracket.space.names[j], single.facts.quantiles[0], *alone, *joint, removed))
         return pd.DataFrame(
@@ -50,8 +50,7 @@ class LoadingComparison:
         """
         notes = ["A single quantile says nothing about a loading: only the joint restriction bounds it."]
         for row, (single, i, j) in zip(self.tidy().itertuples(), self._pairs(), strict=True):
-            statuses = [*single.ends.iloc[i, -2:], *self._joint.ends.iloc[j, -2:]]
-            if "undecided" not in statuses:
+            if not single.ends[i].is_undecided and not self._joint.ends[j].is_undecided:
                 if not math.isnan(row.removed):
                     notes.append(f"The joint restriction removes {row.removed:.0%} of the width of {row.coefficient}.")
             elif row.removed >= 0.01:

@@ -145,9 +145,9 @@ def describe_free_loadings(domain: Polyhedron, answer: Answer) -> list[str]:
     """The loadings whose outer bounds are the ends of their range, or nearly."""
     space, found = answer.bracket.space, []
     for j in space.divisor_columns.tolist():
-        bounds, (low, high), name = answer.bounds[j], span(domain, space.coordinate(j)), space.names[j]
-        if low < high and np.allclose([bounds.lower, bounds.upper], [low, high]):
-            is_shown = np.allclose([bounds.lower_attained, bounds.upper_attained], [low, high])
+        bounds, (low, high), name = answer.ends[j], span(domain, space.coordinate(j)), space.names[j]
+        if low < high and np.allclose(bounds.outer, [low, high]):
+            is_shown = np.allclose(bounds.attained, [low, high])
             verdict = "Under these criteria the data do not bound" if is_shown else "The search found no bound on"
             found.append(f"{verdict} {name}: it reaches both ends of its range, [{low:g}, {high:g}].")
         elif low < high and bounds.upper / bounds.lower > (high / low) ** _NEARLY_FREE:

@@ -6,8 +6,7 @@ The ordering of all residuals is one small face. A certificate needs far fewer c
 import numpy as np
 
 from qpanel._typing import Floats, Ints
-from qpanel.programs.scores import LP_TOLERANCE
-from qpanel.programs.verdict import Table
+from qpanel.programs.scores import LP_TOLERANCE, Table
 
 _ROUNDING = 1e-4 * LP_TOLERANCE  # of a cell's mass, for one group; a table has far fewer than ten thousand
 _SPENT_SHARE = 0.9  # of the misfit beyond the slack; the rest keeps the exclusion clear of the tolerance

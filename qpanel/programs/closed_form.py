@@ -150,9 +150,10 @@ def shift_at_thresholds(order: Order, u: float, v: float, slack: float) -> float
 
     It is at most the order's least shift, and needs no sorting.
     """
-    order, thresholds = order.upright(), np.array([[u], [v]])
+    order = order.upright()
+    arrays = (order.first[None], order.second[None], order.weights[None])
     scorings = np.array([[order.scoring.low, order.scoring.middle, order.scoring.high]])
-    return float(_lift(order.first[None], order.second[None], order.weights[None], scorings, *thresholds, 1 - slack)[0])
+    return float(_lift(*arrays, scorings, np.array([u]), np.array([v]), 1 - slack)[0])
 
 
 @dataclass(frozen=True, eq=False)

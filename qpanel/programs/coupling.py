@@ -10,8 +10,7 @@ from qpanel._typing import Floats, Ints
 from qpanel.errors import SolverError
 from qpanel.programs import solvers
 from qpanel.programs.network import Network, Segments
-from qpanel.programs.scores import Law, Steps
-from qpanel.programs.verdict import Table, Verdict, checked_misfit, refuse_large_program
+from qpanel.programs.scores import Law, Steps, Table, Verdict, checked_misfit, refuse_large_program
 from qpanel.tables.labels import combine, first_of_each
 
 _DIRECT_ENTRIES = 30_000  # below this, coarse programs save nothing

@@ -8,8 +8,7 @@ from scipy import sparse
 from qpanel._typing import Floats, Ints
 from qpanel.errors import SolverError
 from qpanel.programs import solvers
-from qpanel.programs.scores import Hats, Law
-from qpanel.programs.verdict import Table, Verdict, checked_misfit
+from qpanel.programs.scores import Hats, Law, Table, Verdict, checked_misfit
 
 
 def sieve_entries(n_units: int, width: int, n_knots: int) -> int:

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qpanel._typing import Floats
-from qpanel.records import Record, Row
+from qpanel.records import Row
 from qpanel.reporting import drawing, plots
 from qpanel.reporting.estimates import Estimate
+from qpanel.sets.projections import Interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,14 +72,16 @@ def _bands(
         label = max(confidences, key=lambda record: record.facts.is_cut_short).facts.legend
         # An interval can jump between two bounds on dependence, but never past that of the higher one.
         is_nested = len({record.facts.max_correlation for record in records}) > 1
-        _band(ax, across, _ends(confidences, j, 0), label, drawing.CONFIDENCE, in_steps=is_nested)
+        _band(
+            ax, across, [record.ends[j].outer for record in confidences], label, drawing.CONFIDENCE, in_steps=is_nested
+        )
     labels = {plots.set_label(record, j) for record in records}
     label = labels.pop() if len(labels) == 1 else "Set of the sample" if confidences else "Set"
-    if details and any("undecided" in record.ends.iloc[j, 4:].tolist() for record in records):
-        _band(ax, across, _ends(records, j, 0), "Undecided", drawing.UNDECIDED)
-        _band(ax, across, _ends(records, j, 2), "Attained range", drawing.REGION)
+    if details and any(record.ends[j].is_undecided for record in records):
+        _band(ax, across, [record.ends[j].outer for record in records], "Undecided", drawing.UNDECIDED)
+        _band(ax, across, [record.ends[j].attained for record in records], "Attained range", drawing.REGION)
     else:
-        _band(ax, across, _ends(records, j, 0), label, drawing.REGION)
+        _band(ax, across, [record.ends[j].outer for record in records], label, drawing.REGION)
     for position, record in zip(across, records, strict=True):
         if not record.bracket.outer:
             ax.text(position, 0.04, "empty", ha="center", rotation=90, fontsize=8, transform=ax.get_xaxis_transform())
@@ -109,12 +111,8 @@ def draw_across_quantiles(ax: "Axes", estimate: Estimate, name: str, number: int
     ax.plot(across, values, "o-", color=tone, markersize=4, zorder=6, label=drawing.literal(estimate.label))
 
 
-def _ends(records: list[Record], j: int, first_column: int) -> Floats:
-    return np.array([record.ends.iloc[j, first_column : first_column + 2] for record in records], dtype=float)
-
-
 def _band(
-    ax: "Axes", across: list[float], ends: Floats, label: str, style: dict[str, Any], *, in_steps: bool = False
+    ax: "Axes", across: list[float], ends: list[Interval], label: str, style: dict[str, Any], *, in_steps: bool = False
 ) -> None:
     """An infinite end runs to the frame, where it gets an arrow."""
     low, high = ax.get_ylim()
@@ -128,7 +126,7 @@ def _band(
         **{**style, "linewidth": 0, "linestyle": "-"},
     )
     positions, colour = np.array(across), style["edgecolor"]
-    for side, edge, arrow in ((ends[:, 0], low, "v"), (ends[:, 1], high, "^")):
+    for side, edge, arrow in zip(np.transpose(ends), (low, high), "v^", strict=True):
         line = {"color": colour, "linewidth": 1.0, "linestyle": style.get("linestyle", "-")}
         line["drawstyle"] = "steps-pre" if in_steps else "default"
         ax.plot(across, np.where(np.isfinite(side), side, np.nan), marker="o", markersize=2.5, **line)

@@ -46,9 +46,9 @@ def numbers_in(column: Column, name: str) -> dict[str, float]:
     assert isinstance(column, SetColumn)
     if name not in column.columns:
         return {}
-    found = dict(column.record.ends.iloc[column.columns[name], :2])
+    found = dict(zip(("lower", "upper"), column.record.ends[column.columns[name]].outer, strict=True))
     if column.confidence:
-        found["conf_lower"], found["conf_upper"] = column.confidence.ends.iloc[column.columns[name], :2]
+        found["conf_lower"], found["conf_upper"] = column.confidence.ends[column.columns[name]].outer
     return found
 
 

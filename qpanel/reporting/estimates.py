@@ -65,7 +65,7 @@ class Estimate:
         point = self.get(name)
         if point is None or confidence is None:
             return False
-        facts, (lower, upper) = confidence.facts, confidence.ends.iloc[j, :2]
+        facts, (lower, upper) = confidence.facts, confidence.ends[j].outer
         is_same_outcome = self.outcome is None or variable_of(self.outcome) == variable_of(facts.outcome)
         is_same_quantile = self.quantile is None or self.is_at(facts.quantiles[-1])
         return is_same_outcome and is_same_quantile and bool(point.value < lower or point.value > upper)

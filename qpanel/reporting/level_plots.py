@@ -36,7 +36,7 @@ def plot_levels(
     shown = [
         (record, j) for fit in fits for record in (fit.record, fit.confidence) if record for j in fit.columns.values()
     ]
-    ends = [end for record, j in shown for end in record.ends.iloc[j, :2]]
+    ends = [end for record, j in shown for end in record.ends[j].outer]
     ends += [end for name in place_of for end in beside.values(name)]
     ax.set_ylim(drawing.window([0.0, *ends], margin=0.06, open_margin=0.15))
     width = _FILLED * step / max(len(fits), 1)

@@ -59,8 +59,8 @@ def title(record: Record) -> str:
 
 def undecided_share(record: Record, j: int) -> float:
     """Of a coefficient's outer width; one if that is infinite and not attained."""
-    lower, upper, low, high = record.ends.iloc[j, :4]
-    if "undecided" not in record.ends.iloc[j, 4:].tolist():
+    lower, upper, low, high = record.ends[j].numbers
+    if not record.ends[j].is_undecided:
         return 0.0
     return 1 - (high - low) / (upper - lower) if math.isfinite(upper - lower) and low <= high and lower < upper else 1.0
 
@@ -81,7 +81,8 @@ def line_window(
     space = record.bracket.space
     ends = list(also)
     for other in [record, *others]:
-        ends += other.ends.loc[space.names[j]].iloc[: 2 if other.facts.status == "sampled" else 4].tolist()
+        own = other.ends[other.bracket.space.names.index(space.names[j])]
+        ends += own.outer if other.facts.status == "sampled" else own.numbers
     if j in space.divisor_columns:
         low, high = drawing.window([*ends, 1.0], 0.25, margin / 2)
         return max(low, 0.0), high
@@ -184,7 +185,7 @@ def plot_panels(
 def draw_rows(
     ax: "Axes", rows: list[Row], points: list[tuple[int, str, Point]], details: bool, label_points: bool = True
 ) -> None:
-    shown = [other.ends.iloc[j, :4] for _, record, j, confidence in rows for other in (record, confidence) if other]
+    shown = [other.ends[j].numbers for _, record, j, confidence in rows for other in (record, confidence) if other]
     ends = [end for part in [*shown, *(point for _, _, point in points)] for end in part]
     is_slope = any(j not in record.bracket.space.divisor_columns for _, record, j, _ in rows) or not rows
     unit = rows[0][1].bracket.space.units[rows[0][2]] if rows else 1.0

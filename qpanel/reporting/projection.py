@@ -120,13 +120,10 @@ class PlaneProjection:
     @classmethod
     def of(cls, record: Record, i: int, j: int, window: Floats | None = None) -> "PlaneProjection":
         bracket, space = record.bracket, record.bracket.space
-        ends, units = record.ends.iloc[[i, j]][["lower", "upper"]].to_numpy(dtype=float), space.units[[i, j]]
+        ends, units = record.bounds[[i, j]], space.units[[i, j]]
         is_slope = ~np.isin([i, j], space.divisor_columns)
         if window is None:
-            attained = record.ends.iloc[[i, j]][["lower_attained", "upper_attained"]].to_numpy(dtype=float)
-            window = np.array(
-                [drawing.window([*pair, *seen], unit) for pair, seen, unit in zip(ends, attained, units, strict=True)]
-            )
+            window = np.array([drawing.window(record.ends[k].numbers, space.units[k]) for k in (i, j)])
             window[~is_slope] = window[~is_slope].clip(min=0)
         across, up = space.coordinate(i), space.coordinate(j)
         clip = Polyhedron.whole(space.dimension)

@@ -16,15 +16,14 @@ import pandas as pd
 
 from qpanel._version import __version__
 from qpanel.errors import InputError
-from qpanel.records import END_COLUMNS, LEAST_LABELLED, Conflict, Curve, Facts, Record, Saved, Specification
+from qpanel.records import LEAST_LABELLED, Conflict, Curve, Facts, Record, Saved, Specification
 from qpanel.reporting.file_format import MIGRATIONS, check_body
-from qpanel.sets.bracket import Bracket
+from qpanel.sets.bracket import Bracket, Ends
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
 
 FORMAT = "qpanel-result"
 FORMAT_VERSION = 3
-_MOST_PRUNED = 20_000  # entries; so many take about half a second
 
 
 def write(saved: Saved, path: Path) -> None:
@@ -124,18 +123,12 @@ def _numbers(values: Any) -> list[Any]:
     return entries.tolist()
 
 
-def _pruned(pieces: list[Polyhedron]) -> list[Polyhedron]:
-    """Pruning only makes the file smaller and takes a program a row, so it ends after so many entries."""
-    entries = np.cumsum([piece.normals.size for piece in pieces])
-    return [piece.pruned() if seen <= _MOST_PRUNED else piece for piece, seen in zip(pieces, entries, strict=True)]
-
-
 def _record_to_json(record: Record) -> dict[str, Any]:
     bracket, space, cells = record.bracket, record.bracket.space, record.cells.copy()
     if record.facts.law != "population":
         cells.loc[cells["size"] < LEAST_LABELLED, "cell"] = "(withheld)"
     pieces = {
-        part: [_numbers(np.column_stack([piece.normals, piece.bounds])) for piece in _pruned(getattr(bracket, part))]
+        part: [_numbers(np.column_stack([piece.normals, piece.bounds])) for piece in getattr(bracket, part)]
         for part in ("settled", "undecided", "proved")
     }
     return {
@@ -149,8 +142,8 @@ def _record_to_json(record: Record) -> dict[str, Any]:
         "tolerance": bracket.tolerance,
         "pieces": pieces,
         "overlaps": bracket.overlaps,
-        "ends": _numbers(record.ends[END_COLUMNS]),
-        "statuses": record.ends[["lower_status", "upper_status"]].to_numpy().tolist(),
+        "ends": _numbers([ends.numbers for ends in record.ends]),
+        "statuses": [ends.statuses for ends in record.ends],
         "cells": cells.to_dict("list"),
     }
 
@@ -166,8 +159,8 @@ def _record_from_json(data: dict[str, Any]) -> Record:
         matrices = (np.array(rows, dtype=float).reshape(-1, space.dimension + 1) for rows in data["pieces"][part])
         return [Polyhedron(matrix[:, :-1].copy(), matrix[:, -1].copy()) for matrix in matrices]
 
-    ends = pd.DataFrame(np.array(data["ends"], dtype=float), pd.Index(space.names, name="coefficient"), END_COLUMNS)
-    ends["lower_status"], ends["upper_status"] = zip(*data["statuses"], strict=True)
+    rows = zip(data["ends"], data["statuses"], strict=True)
+    ends = tuple(Ends._make([*map(float, numbers), *statuses]) for numbers, statuses in rows)
     bracket = Bracket(
         space, pieces("settled"), pieces("undecided"), pieces("proved"), data["tolerance"], data["overlaps"]
     )

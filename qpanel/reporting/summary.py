@@ -20,22 +20,23 @@ _PLAIN_ENDS = {"finite", "unbounded"}  # the numbers say as much
 
 def bounds_table(rows: list[Row], details: bool = False) -> pd.DataFrame:
     """One line of text a row."""
-    shows_ends = details or any({*record.ends.iloc[j, 4:]} - _PLAIN_ENDS for _, record, j, _ in rows)
-    bracketed = any(status == "undecided" for _, record, j, _ in rows for status in record.ends.iloc[j, 4:])
+    shows_ends = details or any({*record.ends[j].statuses} - _PLAIN_ENDS for _, record, j, _ in rows)
+    bracketed = any(record.ends[j].is_undecided for _, record, j, _ in rows)
     shown: dict[str, list[float]] = defaultdict(list)  # one coefficient keeps its digits along a series
     for _, record, j, confidence in rows:
-        shown[record.ends.index[j]] += [end for one in (record, confidence) if one for end in one.ends.iloc[j, :2]]
+        shown[record.bracket.space.names[j]] += [
+            end for one in (record, confidence) if one for end in one.ends[j].outer
+        ]
     lines = []
     for _, record, j, confidence in rows:
-        lower, upper, low, high, *statuses = record.ends.iloc[j]
-        ends, scale = confidence.ends.iloc[j, :2].tolist() if confidence else [], scale_of(shown[record.ends.index[j]])
-        line = {"lower": number(lower, scale), "upper": number(upper, scale)}
+        ends, scale = record.ends[j], scale_of(shown[record.bracket.space.names[j]])
+        line = {"lower": number(ends.lower, scale), "upper": number(ends.upper, scale)}
         if bracketed:
-            line["attained"] = "none" if math.isnan(low) else interval(low, high, scale)
+            line["attained"] = "none" if math.isnan(ends.lower_attained) else interval(*ends.attained, scale)
         if shows_ends:
-            line["ends"] = " / ".join(dict.fromkeys(statuses))
+            line["ends"] = " / ".join(dict.fromkeys(ends.statuses))
         if confidence:
-            text = interval(ends[0], ends[1], scale)
+            text = interval(*confidence.ends[j].outer, scale)
             line[f"{confidence.facts.level} interval"] = f"{text}*" if confidence.facts.is_cut_short else text
         lines.append(line)
     return pd.DataFrame(lines, [short_name(label) for label, _, _, _ in rows]).fillna("-")
@@ -131,7 +132,7 @@ def _findings(record: Record, shown: list[int]) -> list[str]:
     if facts.alpha is None and facts.law != "population":
         subject = "This sample's set, which is no confidence set, rules"
     if len(slopes) == 1:
-        name, (lower, upper) = space.names[slopes[0]], record.ends.iloc[slopes[0], :2]
+        name, (lower, upper) = space.names[slopes[0]], record.ends[slopes[0]].outer
         scale = scale_of([lower, upper])
         sides = [
             f"{side} {number(end, scale)}" for side, end in (("below", lower), ("above", upper)) if math.isfinite(end)
@@ -142,13 +143,12 @@ def _findings(record: Record, shown: list[int]) -> list[str]:
         if lower <= 0 <= upper and 0 not in LineProjection.of(record, slopes[0]):
             verdict = "and zero"
         return [f"{subject} out a slope on {name} {' or '.join(sides)}, {verdict}."]
-    ends = record.ends.iloc[slopes]
     signed = [
-        f"{short_name(name)} ({'positive' if row.lower > 0 else 'negative'})"
-        for name, row in ends.iterrows()
-        if row.lower > 0 or row.upper < 0
+        f"{short_name(space.names[j])} ({'positive' if lower > 0 else 'negative'})"
+        for j, (lower, upper) in zip(slopes, record.bounds[slopes], strict=True)
+        if lower > 0 or upper < 0
     ]
-    if not np.isfinite(ends[["lower", "upper"]].to_numpy(dtype=float)).any():
+    if not np.isfinite(record.bounds[slopes]).any():
         return [f"{subject} out no value of any one slope."]
     if not signed:
         return [
@@ -163,7 +163,7 @@ def _on_the_ends(record: Record, shown: list[int]) -> list[str]:
     for j in shown if record.facts.status != "sampled" or space.dimension == 1 else []:
         if len(record.bracket.outer) > 1 and len(parts := LineProjection.of(record, j).intervals) > 1:
             notes.append(f"The set of {space.names[j]} has gaps: {format_intervals(parts)}.")
-    if any("region" in record.ends.iloc[j, 4:].tolist() for j in shown):
+    if any("region" in record.ends[j].statuses for j in shown):
         notes.append("An end marked 'region' is set by the region, not by the data.")
     return notes
 
@@ -181,7 +181,7 @@ def _emptiness(conflict: Conflict, confidence: Record | None) -> list[str]:
 
 
 def _has_a_bound(record: Record) -> bool:
-    return bool(np.isfinite(record.ends[["lower", "upper"]].to_numpy(dtype=float)).any())
+    return bool(np.isfinite(record.bounds).any())
 
 
 def _footnote(record: Record, confidence: Record | None, *, has_time_effects: bool) -> str:

@@ -2,17 +2,32 @@
 
 import html
 import math
+import re
 import textwrap
 import unicodedata
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from qpanel.reporting import latex
+from qpanel.errors import warn
 
 _WIDTH = 78
 _LONGEST_HALF = 48  # characters of a header entry; a longer one overruns its column, and does not widen the table
 _WIDEST_GAP = 8  # between columns
+_ESCAPES = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_NUMBER = r"-?(?:inf|[\d.]+(?:e[+-]\d+)?)"
+_NUMBERS = re.compile(rf"({_NUMBER}|[\[(]{_NUMBER}, {_NUMBER}[\])])([*+]?)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +126,7 @@ class Summary:
         footnote, align = self.footnote, "r" if self.rule_before is None else "c"
         if footnote is None:
             footnote = " ".join([*(f"{name}: {value}." for name, value in self.header), *self._parts()[0]])
-        return latex.table(self._rows(), caption, footnote, align, self.rule_before, key)
+        return _latex_table(self._rows(), caption, footnote, align, self.rule_before, key)
 
     def _rows(self) -> list[list[str]]:
         """The column heads and then the rows, each with its label first, and each cell on one line."""
@@ -158,3 +173,40 @@ def number(value: float, scale: float) -> str:
 
 def interval(lower: float, upper: float, scale: float, brackets: str = "[]") -> str:
     return "empty" if math.isnan(lower) else f"{brackets[0]}{number(lower, scale)}, {number(upper, scale)}{brackets[1]}"
+
+
+def _latex_text(text: str) -> str:
+    return "".join(_ESCAPES.get(character, character) for character in " ".join(text.split()))
+
+
+def _latex_table(
+    rows: list[list[str]], caption: str, footnote: str, align: str, rule_before: int | None, key: str | None
+) -> str:
+    """A floating table of text, with the column heads first. The row `rule_before` of its body gets a rule above it."""
+    head, *body = (" & ".join([_latex_text(label), *map(_latex_cell, cells)]) + r" \\" for label, *cells in rows)
+    if rule_before is not None:
+        body.insert(rule_before, r"\midrule")
+    title = rf"\caption{{{_latex_text(caption)}}}" + (rf"\label{{{_safe_key(str(key))}}}" if key else "")
+    start = rf"\begin{{tabular}}{{l{align * (len(rows[0]) - 1)}}}"
+    tabular = [start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
+    note = rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {_latex_text(footnote)}}}"
+    return "\n".join([r"\begin{table}", r"\centering\small", title, *tabular, note, r"\end{table}"])
+
+
+def _safe_key(key: str) -> str:
+    """A key cannot be _latex_text, since a reference must repeat it."""
+    safe = re.sub(r"[%#~{}\\\n\r]", "-", key)
+    if safe != key:
+        warn(f"LaTeX cannot take the label {key!r}, so the table has {safe!r}. Refer to it by that.")
+    return safe
+
+
+def _latex_cell(text: str) -> str:
+    """Numbers and intervals are set as mathematics, for their minus signs and infinities."""
+    found = _NUMBERS.fullmatch(text)
+    if found is None:
+        return _latex_text(text)
+    numbers = re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", found[1]).replace(
+        "inf", r"\infty"
+    )
+    return f"${numbers}^{{{found[2]}}}$" if found[2] else f"${numbers}$"

@@ -1,6 +1,7 @@
-"""What a summary, a table or a figure is told about a point estimate. Each `table` is a series' `tidy()`."""
+"""The summary and the figures of a point estimate. Each `table` is a series' `tidy()`."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -9,10 +10,14 @@ from qpanel.estimators.cautions import typical_periods
 from qpanel.estimators.estimation import Estimation
 from qpanel.estimators.estimator import METHODS
 from qpanel.fitting.notes import describe_table, specification_of
+from qpanel.reporting import bands, drawing, level_plots, plots
 from qpanel.reporting.estimates import IGNORES_FEEDBACK, Estimate, Point
 from qpanel.reporting.table import Summary, interval, number, scale_of
 from qpanel.tables.terms import short_name
 from qpanel.wording import count, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def legend(estimation: Estimation, has_intervals: bool, alpha: float) -> str:
@@ -37,7 +42,7 @@ def as_estimate(label: str, estimation: Estimation, table: pd.DataFrame) -> Esti
             nobs=len(panel.y),
             n_units=panel.n_units,
             n_periods=len(panel.periods),
-            n_clusters=int(panel.cluster_codes.max()) + 1,
+            n_clusters=panel.n_clusters,
         )
         for level in table["q"].unique()
     ]
@@ -103,3 +108,19 @@ def _describe_bootstrap(estimation: Estimation) -> str:
     if bootstrap.n_drawn < bootstrap.n_clusters:
         drawn = f"{count(bootstrap.n_drawn, noun)} each, rescaled to all {bootstrap.n_clusters:,}"
     return f"Standard errors come from {bootstrap.draws:,} bootstrap draws of {drawn}. Each interval is for one slope."
+
+
+def plot_points(estimate: Estimate, asked: tuple[str, ...], shown: list[str], ax: "Axes | None") -> "Axes":
+    """`shown` are the coefficients that the names `asked` stand for."""
+    heading, beside = f"{estimate.outcome}, q = {estimate.quantile:g}", plots.Beside(estimates=[estimate])
+    if factor := estimate.terms.factor_of(asked, shown):
+        return level_plots.plot_levels(factor, estimate.terms.levels_of(factor), [], beside, ax, heading)
+    return plots.plot_panels({name: [] for name in shown}, beside, ax, heading)
+
+
+def plot_curve(estimate: Estimate, name: str, ax: "Axes | None") -> "Axes":
+    ax = drawing.axes(ax)
+    bands.draw_across_quantiles(ax, estimate, name, 0)
+    ax.axhline(0, **drawing.ZERO)
+    ax.set(xlabel="Quantile", ylabel=drawing.literal(f"Coefficient on {name}"))
+    return drawing.finish(ax, title=estimate.outcome or "")

@@ -12,7 +12,6 @@ from qpanel._typing import Floats
 from qpanel.errors import InputError
 from qpanel.estimators.estimation import Estimation, WaldTest
 from qpanel.inference.procedures import check_alpha
-from qpanel.reporting import point_plots
 from qpanel.reporting.table import Summary
 from qpanel.results import point_reports
 from qpanel.results.labelled import Labelled
@@ -188,7 +187,7 @@ class PointResult:
         )
         space = _space(self._estimation)
         shown = [space.names[j] for j in [j for name in names for j in space.resolve(name)] or space.main]
-        return point_plots.plot_points(estimate, names, shown, ax)
+        return point_reports.plot_points(estimate, names, shown, ax)
 
     def __repr__(self) -> str:
         shown = self.params.iloc[_space(self._estimation).main[:4]]
@@ -274,7 +273,7 @@ class PointSeries(Labelled[PointResult]):
         space, label = _space(self._estimation), point_reports.legend(self._estimation, conf_int, alpha)
         shown = space.names[space.main[0] if name is None else space.resolve_one(name)]
         estimate = point_reports.as_estimate(label, self._estimation, self.tidy(conf_int=conf_int, alpha=alpha))
-        return point_plots.plot_curve(estimate, shown, ax)
+        return point_reports.plot_curve(estimate, shown, ax)
 
     def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> WaldTest:
         """Test that some slopes are the same at all of these quantiles.

@@ -16,14 +16,15 @@ from qpanel.fitting.follow_ups import FollowUps
 from qpanel.fitting.profiles import Profiler
 from qpanel.inference.procedures import SpecificationTest
 from qpanel.loadings.comparison import LoadingComparison
-from qpanel.records import END_COLUMNS, Record
+from qpanel.records import Record
 from qpanel.reporting import saving
 from qpanel.reporting.projection import LineProjection, PlaneProjection, format_intervals
 from qpanel.reporting.summary import summarise
 from qpanel.reporting.table import Summary
 from qpanel.results import figures
 from qpanel.sets import measures
-from qpanel.sets.space import Coefficients, in_units
+from qpanel.sets.bracket import Ends
+from qpanel.sets.space import Coefficients
 from qpanel.tables.source import Groups
 
 if TYPE_CHECKING:
@@ -141,11 +142,10 @@ class SetResult:
         [[-2.0, 0.0]]
         """
         if c is None:
-            return self._record.ends[END_COLUMNS].copy()
+            return _bounds_table(self._record.ends, self._space.names)
         objective, unit = self._space.combination(c)
         ends = self._fit.ends(objective) if self._fit else self._record.bracket.ends(objective)
-        row = [in_units(end, unit) for end in ends]
-        return pd.DataFrame([row], pd.Index([self._space.describe(c)], name="coefficient"), END_COLUMNS)
+        return _bounds_table([ends.scaled(unit)], [self._space.describe(c)])
 
     def tidy(self, *, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """One row a coefficient, with its bounds and their statuses.
@@ -162,10 +162,11 @@ class SetResult:
         pandas.DataFrame
             An end's status is finite, unbounded, region, undecided, empty or sampled.
         """
-        table = self._record.ends.assign(time_effect=self._space.is_time_effect)
+        table = pd.DataFrame(self._record.ends).assign(time_effect=self._space.is_time_effect)
+        table.insert(0, "coefficient", self._space.names)
         if (confidence := self._follow_ups.beside(conf_int, alpha)) is not None:
-            table = table.assign(conf_lower=confidence.ends["lower"], conf_upper=confidence.ends["upper"])
-        return table.reset_index()
+            table["conf_lower"], table["conf_upper"] = confidence.bounds.T
+        return table
 
     def project(self, *names: str) -> Any:
         """The values that one or two coefficients take in the set, whatever the others are.
@@ -304,7 +305,7 @@ class SetResult:
         >>> bool(interval.loc["x1", "lower"] < 1 < interval.loc["x1", "upper"])
         True
         """
-        return self.confidence_set(alpha, method, seed, cluster=cluster).bounds()[["lower", "upper"]]
+        return self.confidence_set(alpha, method, seed, cluster=cluster).bounds().iloc[:, :2].copy()
 
     def specification_test(
         self, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None
@@ -402,8 +403,8 @@ class SetResult:
             saving.write(self._follow_ups.to_save(), path)
 
     def __repr__(self) -> str:
-        ends = self._record.ends
-        parts = [f"{ends.index[j]} in {format_intervals([tuple(ends.iloc[j, :2])])}" for j in self._space.main[:4]]
+        ends, names = self._record.ends, self._space.names
+        parts = [f"{names[j]} in {format_intervals([ends[j].outer])}" for j in self._space.main[:4]]
         extent = "empty" if self.is_empty else ", ".join(parts)
         return f"<SetResult ({self._record.facts.set_name.lower()}, {self.status}): {extent}>"
 
@@ -414,6 +415,11 @@ class SetResult:
                 f"Name one coefficient or two different ones, not {[self._space.names[j] for j in columns]}."
             )
         return columns
+
+
+def _bounds_table(ends: Sequence[Ends], names: Sequence[str]) -> pd.DataFrame:
+    columns = ["lower", "upper", "lower_attained", "upper_attained"]
+    return pd.DataFrame(np.array([one.numbers for one in ends]), pd.Index(names, name="coefficient"), columns)
 
 
 def _labelled(overlay: Any) -> list[tuple[str, Record]]:

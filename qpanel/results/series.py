@@ -153,4 +153,4 @@ class ResultSeries(Labelled[SetResult]):
 
 
 def _is_infinite(record: Record, j: int) -> bool:
-    return bool(record.ends.iloc[j, :2].abs().max() == math.inf)
+    return any(map(math.isinf, record.ends[j].outer))

@@ -9,6 +9,7 @@ from qpanel._typing import Floats
 from qpanel.search.nodes import highest
 from qpanel.search.tree import Tree
 from qpanel.search.tuning import TUNING
+from qpanel.sets.bracket import Ends
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
 
@@ -131,8 +132,7 @@ class Range:
             gaps = self.upper.gap + self.lower.gap
         return math.log1p(gaps / (1.0 if attained == math.inf else max(attained, _LEAST_WIDTH)))
 
-    def values(self) -> tuple[float, float, float, float]:
-        """Lower, upper, lower attained, upper attained; NaN where there is nothing."""
+    def ends(self) -> Ends:
         ends = (self.lower.outer, self.upper.outer, self.lower.attained, self.upper.attained)
         lower, upper, low, high = (math.nan if end == -math.inf else end for end in ends)
-        return min(-lower, upper), upper, min(-low, high), high
+        return Ends(min(-lower, upper), upper, min(-low, high), high)

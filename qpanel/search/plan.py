@@ -96,7 +96,7 @@ class Plan:
     def _fill_picture(self, share: float) -> Iterator[None]:
         pair = self.settings.focus[:2] if len(self.settings.focus) <= 2 and self.settings.focus else self.space.featured
         if len(pair) == 2 and self.tree.open:
-            window = np.array([self.ranges[j].values()[:2] for j in pair])
+            window = np.array([self.ranges[j].ends().outer for j in pair])
             if np.isfinite(window).all() and np.diff(window).min() > 10 * self.tree.problem.margin:
                 across, up = (self.space.coordinate(j) for j in pair)
                 yield from while_gaining(filling.fill_plane(self.tree, across, up, window, share), TUNING.side_patience)

@@ -1,6 +1,7 @@
 """What the search is asked to find, with what means, and what it found."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from qpanel.criteria.cell_programs import CellProgram, Effort
 from qpanel.criteria.moments import MomentInequality, misfits
 from qpanel.errors import InputError, SolverError
 from qpanel.programs.closed_form import PRICE_TOLERANCE
-from qpanel.sets.bracket import Bracket
+from qpanel.sets.bracket import Bracket, Ends
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.space import Space
 from qpanel.shortfall.bound import ShortfallInequalities
@@ -136,6 +137,18 @@ class Settings:
         """Start the clock of one call."""
         return clock.running(self.seconds, self.progress)
 
+    def attempt(self, work: Callable[[], object]) -> Stop:
+        """Run a search whose state is valid wherever it stops, and say what stopped it."""
+        try:
+            work()
+        except clock.OutOfTime:
+            return "time"
+        except KeyboardInterrupt:
+            if not self.survives_interrupt:
+                raise
+            return "interrupt"
+        return ""
+
     def focused(self, space: Space) -> list[int]:
         return list(self.focus) or space.main
 
@@ -144,26 +157,10 @@ class Settings:
         return math.inf if self.time_limit is None else self.time_limit
 
 
-@dataclass(frozen=True, kw_only=True)
-class Bounds:
-    """The range of one objective, in standard units. Numbers are NaN where there is nothing."""
-
-    lower: float = math.nan
-    upper: float = math.nan
-    lower_attained: float = math.nan
-    upper_attained: float = math.nan
-    end_statuses: tuple[str, str] = ("empty", "empty")  # finite, unbounded, region, undecided, empty or sampled
-    status: str = "exact"  # as `Answer.status`, for this objective alone
-
-    @property
-    def values(self) -> tuple[float, float, float, float]:
-        return self.lower, self.upper, self.lower_attained, self.upper_attained
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Answer:
     bracket: Bracket
-    bounds: tuple[Bounds, ...]  # one for each coefficient
+    ends: tuple[Ends, ...]  # of each coefficient, in the user's units
     status: str  # exact, converged, bracketed, time_limit, undecided or sampled
     stopped: Stop  # empty if the search ran its course
     cells: tuple[int, ...] = ()  # those that bind; or, if the set is empty, those in conflict, the most often first

@@ -10,8 +10,7 @@ from qpanel import clock
 from qpanel._typing import Bools, Floats
 from qpanel.criteria.cell_programs import CellProgram, Effort, Window
 from qpanel.programs import solvers
-from qpanel.programs.scores import LP_TOLERANCE
-from qpanel.programs.verdict import Verdict
+from qpanel.programs.scores import LP_TOLERANCE, Verdict
 from qpanel.search.tuning import TUNING
 from qpanel.sets.polyhedron import Polyhedron
 

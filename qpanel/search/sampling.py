@@ -9,8 +9,8 @@ import numpy as np
 from qpanel import clock
 from qpanel._typing import Floats
 from qpanel.criteria.moments import Box, half_spaces
-from qpanel.search.problem import Answer, Bounds, Problem, Settings, Stop
-from qpanel.sets.bracket import Bracket
+from qpanel.search.problem import Answer, Problem, Settings
+from qpanel.sets.bracket import Bracket, Ends
 from qpanel.sets.polyhedron import Polyhedron
 
 _FAR = 1e4  # a point accepted this far out, in standard units, is taken to mean no bound
@@ -22,24 +22,15 @@ _LINES_A_COEFFICIENT = 30  # enough to find the corners of the paper's diamond t
 def sample(admits: Callable[[Floats], bool], guide: Problem, settings: Settings) -> Answer:
     """The points that `admits` accepts. The set of `guide`, which has only moments, says where to start."""
     sampler, k = _Sampler(admits, guide, settings), guide.space.dimension
-    stopped = sampler.run()
+    with settings.running():
+        stopped = settings.attempt(sampler.explore)
     runs = sampler.runs
     hulls = [_enclose(run) for run in runs] if k == 1 or not runs else [_enclose(np.vstack(runs))]
     points = [Polyhedron.between(np.eye(k), end, end) for run in runs for end in run]
-    bracket, bounds = Bracket(guide.space, [], hulls, points, guide.tolerance), []
-    for j in range(k):
-        lower, upper, low, high = bracket.ends(guide.space.coordinate(j))
-        bounds.append(
-            Bounds(
-                lower=lower,
-                upper=upper,
-                lower_attained=low,
-                upper_attained=high,
-                end_statuses=("sampled", "sampled"),
-                status="sampled",
-            )
-        )
-    return Answer(bracket=bracket, bounds=tuple(bounds), status="sampled", stopped=stopped)
+    bracket = Bracket(guide.space, [], hulls, points, guide.tolerance)
+    ends = (bracket.ends(guide.space.coordinate(j)).scaled(unit) for j, unit in enumerate(guide.space.units))
+    sampled = tuple(Ends(*one.numbers, "sampled", "sampled") for one in ends)
+    return Answer(bracket=bracket, ends=sampled, status="sampled", stopped=stopped)
 
 
 class _Sampler:
@@ -49,19 +40,7 @@ class _Sampler:
         self.admits, self.guide, self.settings = admits, guide, settings
         self.runs: list[Floats] = []  # the two ends of each accepted stretch
 
-    def run(self) -> Stop:
-        try:
-            with self.settings.running():
-                self._explore()
-        except clock.OutOfTime:
-            return "time"
-        except KeyboardInterrupt:
-            if not self.settings.survives_interrupt:
-                raise
-            return "interrupt"
-        return ""
-
-    def _explore(self) -> None:
+    def explore(self) -> None:
         k, rng = self.guide.space.dimension, np.random.default_rng(0)
         start = self._start()
         if k == 1:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -11,8 +12,44 @@ from qpanel._typing import Floats
 from qpanel.sets.objective import Objective
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.sets.projections import Interval, projections, span, union
-from qpanel.sets.space import Space
+from qpanel.sets.space import Space, in_units
 from qpanel.ties import MARGIN
+
+
+class Ends(NamedTuple):
+    """The range of a coefficient, or of a combination. Numbers are NaN where there is nothing."""
+
+    lower: float
+    upper: float
+    lower_attained: float = math.nan
+    upper_attained: float = math.nan
+    lower_status: str = "undecided"  # or finite, unbounded, region, empty or sampled
+    upper_status: str = "undecided"
+
+    @property
+    def outer(self) -> Interval:
+        return self.lower, self.upper
+
+    @property
+    def attained(self) -> Interval:
+        return self.lower_attained, self.upper_attained
+
+    @property
+    def numbers(self) -> tuple[float, float, float, float]:
+        return *self.outer, *self.attained
+
+    @property
+    def statuses(self) -> tuple[str, str]:
+        return self.lower_status, self.upper_status
+
+    @property
+    def is_undecided(self) -> bool:
+        return "undecided" in self.statuses
+
+    def scaled(self, unit: float) -> "Ends":
+        """From standard units to the user's."""
+        lower, upper, low, high = (in_units(value, unit) for value in self.numbers)
+        return Ends(lower, upper, low, high, *self.statuses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +72,9 @@ class Bracket:
         """Pieces this close are one: the search leaves a few ties' width between neighbours."""
         return MARGIN * self.tolerance
 
-    def ends(self, objective: Objective) -> tuple[float, float, float, float]:
-        """Lower, upper, lower attained and upper attained; NaN where there is nothing."""
+    def ends(self, objective: Objective) -> Ends:
         (lower, low), (upper, high) = self._tops(-objective), self._tops(objective)
-        return min(-lower, upper), upper, min(-low, high), high
+        return Ends(min(-lower, upper), upper, min(-low, high), high)
 
     def _tops(self, objective: Objective) -> tuple[float, float]:
         """The greatest value that is not excluded, and the greatest that is attained."""

@@ -130,7 +130,7 @@ class _Planner:
         """On about `n_rows` rows that move most, if they will do. The regressors `moved` are in the target."""
         panel, whole, count = self.design.panel, self.whole, self._n_working(n_rows)
         movers = self.design.moves[:, self.independent[moved]].any(axis=1)
-        n_moving = int(np.count_nonzero(np.bincount(panel.cluster_codes[movers])))
+        n_moving = panel.count_clusters(np.flatnonzero(movers))
         if count < panel.n_units:
             kept, coefficients = np.r_[balanced, self.k : self.width].astype(int), np.zeros(self.width)
             coefficients[kept] = pseudo_inverse(whole.plain.gram[np.ix_(kept, kept)]) @ target

@@ -12,14 +12,14 @@ from qpanel.criteria.base import Criterion, WithoutCells
 from qpanel.criteria.intersection import Intersection
 from qpanel.errors import InputError
 from qpanel.regression.learners import Learner, fresh_copy
-from qpanel.regression.past import predict_from_past
 from qpanel.regression.prediction import Predictor
 from qpanel.residuals.stack import Residuals, least_straddle
 from qpanel.shortfall.bound import ShortfallInequalities
 from qpanel.shortfall.contrasts import balancer, path_contrasts, regression_contrasts
-from qpanel.shortfall.instruments import instrument_contrasts
+from qpanel.shortfall.instruments import instrument_contrasts, predict_from_past
 from qpanel.shortfall.pair_bounds import PairBounds
 from qpanel.tables.design import Design
+from qpanel.ties import weighted_quantile
 
 _MIDDLE_CORRELATION = 0.5  # the bounds on pairs keep the contrasts made for this one at every bound, so that sets nest
 
@@ -60,7 +60,9 @@ class Shortfall(WithoutCells):
     def value(self, residuals: Residuals) -> float:
         """The bound on one cell, with each period's own quantile for `c`."""
         values, weights, levels = residuals.values, residuals.weights, residuals.levels
-        quantiles = np.array([_quantile(column, weights, q) for column, q in zip(values.T, levels, strict=True)])
+        quantiles = np.array(
+            [weighted_quantile(column, weights, q) for column, q in zip(values.T, levels, strict=True)]
+        )
         above = weights @ np.maximum(values - quantiles, 0) / (1 - levels)
         below = weights @ np.maximum(quantiles - values, 0) / levels
         gaps, shortfalls = np.subtract.outer(quantiles, quantiles), np.add.outer(below, above)
@@ -139,11 +141,5 @@ def _own_quantiles(design: Design, paths: list[Ints], level: float) -> Floats:
     panel, quantiles = design.panel, np.empty(len(design.y))
     for rows in paths:
         for column in rows.T:
-            quantiles[column] = _quantile(design.y[column], panel.weights[panel.unit[column]], level)
+            quantiles[column] = weighted_quantile(design.y[column], panel.weights[panel.unit[column]], level)
     return quantiles
-
-
-def _quantile(values: Floats, weights: Floats, level: float) -> float:
-    """The least weighted quantile. Rounding must not choose among several, since slack tells them apart."""
-    order = np.argsort(values)
-    return float(values[order[np.searchsorted(np.cumsum(weights[order]), (level - 1e-12) * weights.sum())]])

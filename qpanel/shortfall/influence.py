@@ -3,7 +3,6 @@
 from collections import defaultdict
 
 import numpy as np
-import pandas as pd
 
 from qpanel._typing import Floats
 from qpanel.shortfall.bound import ShortfallInequalities
@@ -14,7 +13,7 @@ _HEAVY_SHARE = 0.25  # five times what the weights let an ordinary unit have
 _NEARLY_BINDS = 0.1  # of the width; further out, cells set the bound and the unit does not matter
 
 
-def describe_heavy_units(inequalities: ShortfallInequalities, slack: float, ends: pd.DataFrame, *, named: bool) -> str:
+def describe_heavy_units(inequalities: ShortfallInequalities, slack: float, ends: Floats, *, named: bool) -> str:
     """A note on the regressors whose `ends` owe much of their width to one unit; empty if there are none."""
     design, isolates, solved = inequalities.design, inequalities.contrasts.isolates, inequalities.at_slack(slack)
     panel, excesses, heavy = design.panel, inequalities.excesses(solved.errors), defaultdict(list)
@@ -29,9 +28,9 @@ def describe_heavy_units(inequalities: ShortfallInequalities, slack: float, ends
     return note if heavy else ""
 
 
-def _binds(inequalities: ShortfallInequalities, bounds: Floats, number: int, all_ends: pd.DataFrame) -> bool:
+def _binds(inequalities: ShortfallInequalities, bounds: Floats, number: int, all_ends: Floats) -> bool:
     """Whether an end of the set is near the contrast's own."""
     j = inequalities.contrasts.isolates[number]
     upper, lower = bounds * [1, -1] / inequalities.normals[number, j] * inequalities.design.coefficient_units[j]
-    ends = all_ends.iloc[j, :2].to_numpy(dtype=float)
+    ends = all_ends[j]
     return bool((np.abs(ends - [lower, upper]) <= _NEARLY_BINDS * np.ptp(ends)).any() and np.isfinite(ends).all())

@@ -10,7 +10,7 @@ from qpanel.regression import few_clusters
 from qpanel.residuals.stack import least_straddle
 from qpanel.sets.polyhedron import Polyhedron
 from qpanel.shortfall.bound import ShortfallInequalities
-from qpanel.shortfall.feedback_noise import errors_with_feedback
+from qpanel.tables.labels import combine
 
 _REGRESSORS_SHARE = 0.8  # of alpha; the rest goes to the time effects and the corners, which are seldom read
 _ONE_SIDE = 0.5  # a contrast sets movers against units that balance them, and a rare event may need the one half alone
@@ -30,7 +30,7 @@ class Student:
 
         def allowance(above: Floats, below: Floats) -> Floats:
             if self.inequalities.design.panel.predetermined:
-                errors = errors_with_feedback(self.inequalities, usable)
+                errors = _errors_with_feedback(self.inequalities, usable)
             else:
                 errors = np.array([self._error(number, above, below) for number in np.flatnonzero(usable).tolist()])
             found = np.full(len(usable), np.inf)
@@ -58,8 +58,7 @@ class Student:
         """For each contrast, the standard errors to allow; infinite if the share `at_risk` of its clusters is few."""
         sizes = self.effective_clusters
         # Contrasts on the same clusters run short together, so count only as many as could be disjoint.
-        n_clusters = self.inequalities.design.panel.cluster_codes.max() + 1
-        risk = alpha / np.clip(n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
+        risk = alpha / np.clip(self.inequalities.design.panel.n_clusters / sizes, 1, max(self._is_regressor.sum(), 1))
         enough = few_clusters.are_enough(at_risk * sizes, tail, risk)
         student = few_clusters.student_value(sizes, alpha * self._shares / 2)
         binomial = few_clusters.binomial_value(sizes, tail, risk)
@@ -117,3 +116,30 @@ class Student:
         contrasts, panel = self.inequalities.contrasts, self.inequalities.design.panel
         units, terms = self.inequalities.terms(half_space, above, below)
         return float(contrasts.standard_errors(half_space, panel, units, terms[None])[0])
+
+
+def _errors_with_feedback(inequalities: ShortfallInequalities, is_wanted: Bools) -> Floats:
+    """The wanted half-spaces' standard errors, where predetermined regressors are random themselves.
+
+    An error then depends on their coefficients, through the surprises in their changes. It is convex in them, and is
+    bounded over their estimated ranges; docs/methods.md says why those are enough. Without such ranges it is infinite.
+    """
+    design, contrasts, solved = inequalities.design, inequalities.contrasts, inequalities.at_slack(0.0)
+    panel, excesses = design.panel, inequalities.excesses(solved.errors)
+    columns = [j for j in panel.predetermined if design.independent[j]]
+    low, high = inequalities.box(solved.rows)
+    is_bounded = np.isfinite(low) & np.isfinite(high)
+    if not is_bounded[columns].all():
+        return np.full(is_wanted.sum(), np.inf)
+    low, high = np.where(is_bounded, low, 0.0), np.where(is_bounded, high, 0.0)
+    gaps, radii = inequalities.predicted - design.x @ ((low + high) / 2), np.r_[1.0, np.abs(high - low)[columns] / 2]
+    occasions, errors = combine(panel.cluster_codes[panel.unit], panel.period), []
+    for number in np.flatnonzero(is_wanted).tolist():
+        (rows, h), (units, terms) = contrasts.of_half_space(number), inequalities.terms(number, *excesses)
+        parts = np.vstack([terms + h * gaps[rows], h * design.x[:, columns][rows].T])
+        deviations = contrasts.deviations(number, panel, units, parts)
+        by_cluster = np.sqrt(radii @ np.abs(deviations @ deviations.T) @ radii)
+        # With a lagged outcome the periods' terms form a martingale, whose variance this bounds at the true slopes.
+        by_period = np.linalg.norm(np.bincount(occasions[rows], terms - np.abs(h) * terms.sum() / np.abs(h).sum()))
+        errors.append(max(by_cluster, by_period))
+    return np.array(errors)

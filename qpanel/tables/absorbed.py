@@ -12,9 +12,8 @@ from qpanel._typing import Floats, Ints
 from qpanel.effects import Effect
 from qpanel.errors import InputError, brief
 from qpanel.tables.columns import as_numbers
-from qpanel.tables.labels import combine, encode_groups
+from qpanel.tables.labels import combine, encode_groups, refuse_missing_marks
 from qpanel.tables.panel import Panel
-from qpanel.tables.spellings import refuse_missing_marks
 from qpanel.tables.table import Table
 
 _NAME = r"(?:`[^`]+`|[\w.]+)"

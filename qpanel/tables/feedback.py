@@ -7,8 +7,7 @@ import numpy as np
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.errors import InputError, suggest
-from qpanel.tables.calendar import period_steps
-from qpanel.tables.lags import Lagged, earlier_rows
+from qpanel.tables.lags import Lagged, earlier_rows, period_steps
 from qpanel.tables.panel import Panel
 from qpanel.tables.terms import Terms
 

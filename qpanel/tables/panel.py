@@ -107,6 +107,14 @@ class Panel:
         return np.arange(self.n_units) if self.clusters is None else self.clusters.codes
 
     @property
+    def n_clusters(self) -> int:
+        return self.n_units if self.clusters is None else self.clusters.count
+
+    def count_clusters(self, units: Ints | Bools) -> int:
+        """Among some units."""
+        return int(np.count_nonzero(np.bincount(self.cluster_codes[units])))
+
+    @property
     def counts_as_fewer(self) -> bool:
         """Whether a group of units can be noisier than its count says."""
         return self.is_weighted or self.clusters is not None

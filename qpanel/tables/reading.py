@@ -11,15 +11,13 @@ from qpanel._typing import Bools, Floats, Ints
 from qpanel.effects import Effect
 from qpanel.errors import InputError
 from qpanel.tables.absorbed import evaluate_absorbed, parse_absorbed, refuse_unfit_effects
-from qpanel.tables.calendar import period_numbers, period_steps
 from qpanel.tables.columns import as_numbers, is_missing, plain
 from qpanel.tables.feedback import predetermined_columns
 from qpanel.tables.formula import Equation, refuse_large_design
-from qpanel.tables.labels import encode_groups, encode_periods
-from qpanel.tables.lags import Lagged, earlier_rows
+from qpanel.tables.labels import encode_groups, encode_periods, refuse_missing_marks, refuse_two_spellings
+from qpanel.tables.lags import Lagged, earlier_rows, period_numbers, period_steps
 from qpanel.tables.panel import Panel
 from qpanel.tables.source import Groups, Source, read_groups
-from qpanel.tables.spellings import refuse_missing_marks, refuse_two_spellings
 from qpanel.tables.table import LONG_FORM, Names, Table, as_names
 from qpanel.tables.traits import Trait
 

@@ -10,8 +10,7 @@ from qpanel._typing import Floats, Ints
 from qpanel.errors import InputError, brief
 from qpanel.tables.clusters import Clusters, refuse_foreign_spelling, warn_of_crossing
 from qpanel.tables.columns import is_missing, plain, shown
-from qpanel.tables.labels import encode_groups, first_of_each
-from qpanel.tables.spellings import refuse_missing_marks
+from qpanel.tables.labels import encode_groups, first_of_each, refuse_missing_marks
 from qpanel.tables.table import Names, Table
 
 Groups: TypeAlias = Names | pd.Series | pd.DataFrame | np.ndarray
