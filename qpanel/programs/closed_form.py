@@ -21,8 +21,10 @@ from qpanel.programs.scores import LP_TOLERANCE
 from qpanel.ties import lowered
 
 PRICE_TOLERANCE = LP_TOLERANCE  # a closed form and a program must agree on which misfits count as none
-_BATCH_UNITS = 60_000
-_THIN_FROM = 20_000
+_BATCH_UNITS = 60_000  # so that a batch stays in the processor's cache, and a large order is alone in its own
+_LARGE_ORDER = 20_000  # units; smaller orders are solved in a few milliseconds anyway
+_THINNING = 16  # a guess from one unit in so many costs little beside one pass over all
+_NEAR_SHARE = 0.03  # of the units, on each side of guessed thresholds; the true ones are seldom further off
 _PILOT_STEPS = 4_000  # of a large order's, to guess how far a lift goes
 _PILOT_MARGIN = 0.04  # of all gains; five standard errors of that guess
 
@@ -179,15 +181,21 @@ class _Batch:
         return _Batch(first, second, weights, self.by_second[chosen], self.scorings[chosen], self.single)
 
     def least_shift(self, target: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
-        """Alternate the cheapest thresholds at a shift with the least shift that lifts their price."""
-        if self.first.shape[1] >= _THIN_FROM:
-            _, u, v = self._thinned().least_shift(target, tolerance)
-        else:
+        """A large order, which is alone in its batch, starts from the answers of two smaller ones."""
+        if self.first.shape[1] < _LARGE_ORDER:
             share = 1 - np.clip(target, 0, 1) / (2 * self.scorings[:, 2])
             position = (self.weights.cumsum(axis=1) < share[:, None] - PRICE_TOLERANCE).sum(axis=1)
             u = self.first[np.arange(len(target)), np.minimum(position, self.first.shape[1] - 1)]
-            v = u.copy()
-        shift = self.lift(u, v, target)
+            return self._raised(self.lift(u, u, target), u, u.copy(), target, tolerance)
+        thinned = self._of_units(*(part[0, ::_THINNING] for part in (self.first, self.second, self.weights)))
+        shift, u, v = thinned.least_shift(target, tolerance)
+        near = self._merged_away_from(shift[0], u[0], v[0])
+        return self._raised(*near._raised(near.lift(u, v, target), u, v, target, tolerance), target, tolerance)
+
+    def _raised(
+        self, shift: Floats, u: Floats, v: Floats, target: Floats, tolerance: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """From a shift that is not too great, alternate thresholds that fail with the least shift that lifts them."""
         # Thresholds that already score enough at any shift say nothing, so start where all units are crossed.
         floor = (self.second.min(axis=1) - self.first[:, -1]) - 1
         shift = np.where(target > PRICE_TOLERANCE, np.maximum(shift, floor), -np.inf)
@@ -195,7 +203,7 @@ class _Batch:
         while active.any():
             clock.checkpoint()
             part, index = self.take(active), np.flatnonzero(active)
-            price, new_u, new_v = part.cheapest(shift[index], tolerance)
+            price, new_u, new_v = part.cheapest(shift[index], tolerance, target[index] - PRICE_TOLERANCE)
             fails = price < target[index] - PRICE_TOLERANCE
             index = index[fails]
             active[:] = False
@@ -206,8 +214,13 @@ class _Batch:
                 shift[index] = np.maximum(lifted, shift[index])
         return shift, u, v
 
-    def cheapest(self, shift: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
-        """The least mean price and its thresholds. Only `first` values and minus infinity need be tried."""
+    def cheapest(
+        self, shift: Floats, tolerance: float, low_enough: Floats | float = -np.inf
+    ) -> tuple[Floats, Floats, Floats]:
+        """The least mean price, or one below `low_enough`, and its thresholds.
+
+        Only `first` values and minus infinity need be tried. Equal thresholds go first, since they cost little.
+        """
         batch, n = self.first.shape
         clock.add_work(batch * n)
         each = np.arange(batch)
@@ -222,25 +235,43 @@ class _Batch:
         in_u = high + (low - 2 * middle) * rest_by_second + (low - middle) * crossed_by_second
         in_v = (2 * middle - high) * rest_by_second - (high - middle) * crossed_by_first
         diagonal = in_u + in_v - middle * (crossed_by_first - crossed_by_second)
-        u = v = diagonal.argmin(axis=1)
-        price = diagonal[each, u]
-        if not self.single:
+        u = diagonal.argmin(axis=1)
+        price, v = diagonal[each, u], u.copy()
+        if not self.single and len(rest := np.flatnonzero(price >= low_enough)):
             # With u > v the formula is a mixture of two diagonal entries, so the order of u and v is free.
-            least, free_u, free_v = MongeArray(in_u, in_v, rank1, rank2, middle * crossed).lowest()
-            better = (free_u < free_v) & (least < price)
-            price, u, v = (np.where(better, least, price), np.where(better, free_u, u), np.where(better, free_v, v))
+            least, free_u, free_v = MongeArray(
+                *(part[rest] for part in (in_u, in_v, rank1, rank2, middle * crossed))
+            ).lowest()
+            is_better = (free_u < free_v) & (least < price[rest])
+            better = rest[is_better]
+            price[better], u[better], v[better] = least[is_better], free_u[is_better], free_v[is_better]
         lower, upper = (np.where(index > 0, self.first[each, index - 1], -np.inf) for index in (u, v))
         return price, lower, upper
 
     def lift(self, u: Floats, v: Floats, target: Floats) -> Floats:
         return _lift(self.first, self.second, self.weights, self.scorings, u, v, target)
 
-    def _thinned(self) -> "_Batch":
-        second, weights = self.second[:, ::16], self.weights[:, ::16]
-        weights = weights / weights.sum(axis=1, keepdims=True)
-        return replace(
-            self, first=self.first[:, ::16], second=second, weights=weights, by_second=second.argsort(axis=1)
-        )
+    def _merged_away_from(self, shift: float, u: float, v: float) -> "_Batch":
+        """A large order in which the units that have one price at all thresholds near `u` and `v` are merged.
+
+        Each group takes its most favourable residuals, so that no price falls, and the least shift does not rise.
+        """
+        (first,), (second,), (weights,) = self.first, self.second, self.weights
+        places = first.searchsorted([u, v]) + np.array([-1, 1]) * int(_NEAR_SHARE * len(first))
+        low, high = first[np.clip(places, 0, len(first) - 1)]
+        is_under, is_over = first < low, first > high
+        is_low, is_high = second < low + shift, second > high + shift
+        groups = [(is_under | is_over) & is_low, is_under & is_high, is_over & is_high]
+        members = [np.flatnonzero(group) for group in groups if group.any()]
+        merged = [(first[group].max(), second[group].min(), weights[group].sum()) for group in members]
+        kept = np.flatnonzero(~np.logical_or.reduce(groups))
+        return self._of_units(*np.vstack([np.column_stack([first[kept], second[kept], weights[kept]]), *merged]).T)
+
+    def _of_units(self, first: Floats, second: Floats, weights: Floats) -> "_Batch":
+        """A batch of one, on other units."""
+        by_first = first.argsort()[None]
+        first, second, weights = first[by_first], second[by_first], weights[by_first] / weights.sum()
+        return replace(self, first=first, second=second, weights=weights, by_second=second.argsort(axis=1))
 
 
 def _lift(
@@ -251,7 +282,7 @@ def _lift(
     shifts, (initial, halfway) = price_steps(first, second, u[:, None], v[:, None], middle, high)
     steps, gains = np.hstack(shifts), np.hstack([weights * (halfway - initial), weights * (low - halfway)])
     needed = target - PRICE_TOLERANCE - (weights * initial).sum(axis=1)
-    if first.shape[1] >= _THIN_FROM and len(first) == 1:
+    if first.shape[1] >= _LARGE_ORDER and len(first) == 1:
         steps, gains, needed = _steps_near_the_root(steps[0], gains[0], needed)
     each, order = np.arange(len(first)), steps.argsort(axis=1)
     position = (gains[each[:, None], order].cumsum(axis=1) < needed[:, None]).sum(axis=1)

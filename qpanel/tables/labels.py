@@ -126,9 +126,10 @@ def _order_is_evident(labels: pd.Index) -> bool:
 
 def refuse_missing_marks(labels: pd.Index) -> None:
     """Refuse text such as `"nan"`, which would gather unrelated rows under one label."""
-    for level in (labels.get_level_values(number).unique() for number in range(labels.nlevels)):
+    for level in map(labels.get_level_values, range(labels.nlevels)):
         if pd.api.types.is_numeric_dtype(level.dtype):
             continue
+        level = level.unique()
         words = [label.strip() for label in level if isinstance(label, str) and not any(map(str.isdigit, label))]
         marks = [word for word in words if word in _MISSING]
         if not marks and len(words) < len(level) and all(map(_PERHAPS_MISSING.fullmatch, words)):

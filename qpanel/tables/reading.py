@@ -78,7 +78,7 @@ def read_panel(table: Table, equation: Equation, roles: Roles) -> tuple[Panel, S
     used = [part.column for part in reads if not part.periods] + weights
     used += [name for term in absorbed for name in term.factors + term.slopes]
     gaps = {name: is_missing(table.frame[name]) for name in [*used, *table.key_names]}
-    columns, trait_columns = list(gaps), read_groups(table, roles.traits, "condition_on")
+    columns, trait_columns = list(dict.fromkeys(used)), read_groups(table, roles.traits, "condition_on")
     for column in trait_columns:
         used.append(str(column.name))
         gaps[used[-1]] = gaps.get(used[-1], False) | is_missing(column)

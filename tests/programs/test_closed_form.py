@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from qpanel.programs import closed_form
 from qpanel.programs.closed_form import Order, Scoring, least_prices, least_shifts
 from qpanel.programs.monge import MongeArray
 from tests import literal
@@ -86,3 +87,17 @@ def test_a_large_cell_of_copies_has_the_small_cells_end(q):
     (shift,) = least_shifts(order, np.zeros(1), 1e-9)
     assert literal.feasible(z - [0, shift], counts, q)
     assert not literal.feasible(z - [0, shift - 0.5], counts, q)
+
+
+@pytest.mark.parametrize("q", [0.2, 0.5, 0.7])
+@pytest.mark.parametrize("near_share", [0.0, 0.15])
+def test_a_large_orders_guesses_never_change_its_end(q, near_share, monkeypatch):
+    for name, value in {"_LARGE_ORDER": 8, "_THINNING": 3, "_PILOT_STEPS": 4, "_NEAR_SHARE": near_share}.items():
+        monkeypatch.setattr(closed_form, name, value)
+    rng = np.random.default_rng(int(100 * q))
+    for slack in (0.0, 0.0, 0.1, 0.3):
+        z, weights = rng.integers(-5, 6, (16, 2)) + rng.integers(-5, 6, (16, 1)) * 1.0, rng.integers(1, 5, 16)
+        order = both_orders(z, weights / weights.sum(), Scoring.pairwise(q, q))[:1]
+        (shift,) = least_shifts(order, np.array([slack]), 1e-9)
+        assert literal.misfit(z - [0, shift], weights, q) <= slack + 1e-8
+        assert literal.misfit(z - [0, shift - 0.5], weights, q) > slack + 1e-8
