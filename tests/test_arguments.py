@@ -114,7 +114,10 @@ CALLS = {
     },
     "sample": (lambda: qp.simulation.two_points().sample, {"n": 3}),
     "example model": (lambda: qp.simulation.two_points().model, {"n": 3}),
-    "run_study": (lambda: qp.simulation.run_study, {"folder": "study", "quick": True, "periods": [99]}),
+    "run_study": (
+        lambda: qp.simulation.run_study,
+        {"folder": "study", "quick": True, "sequences": ["growth"], "periods": [99], "n_jobs": 1},
+    ),
 }
 
 

@@ -22,9 +22,8 @@ class Conditions:
     programs: Sequence[CellProgram] = ()
     sufficient: Sequence[MomentInequality] | None = None  # moments that imply the programs, and so prove points cheaply
     is_complete: bool = False  # passing means that a rationalising table exists
-    witnesses: Callable[[], Sequence[CellProgram]] | None = (
-        None  # programs whose tables show a fit, if `programs` are not
-    )
+    # The programs whose tables show a fit, if `programs` are not.
+    witnesses: Callable[[], Sequence[CellProgram]] | None = None
     inference_rule: ScoringRule = Scoring.pairwise  # of the moment inequalities on which confidence sets rest
     note: str = ""  # what else a reader needs in order to reproduce the set
 

@@ -73,7 +73,7 @@ class Window:
         """The coefficients in the box with `normals @ (x - point) <= room` for each (normals, room)."""
         region = Polyhedron.whole(len(self.point))
         for normals, room in rows:
-            if len(room) and self.boxed or not len(self.stack.varying) and len(room):
+            if len(room) and (self.boxed or not len(self.stack.varying)):  # the rows then share one normal
                 normals, room = normals[:1], room.min(keepdims=True)
             elif len(room) > 8:
                 keep = extreme_points(np.column_stack([normals[:, self.stack.varying], room]))

@@ -120,9 +120,8 @@ def _joined(parts: list[Conditions]) -> Conditions:
         programs=[program for part in parts for program in part.programs],
         is_complete=any(part.is_complete for part in parts),
         witnesses=partial(_most_telling_witnesses, parts),
-        inference_rule=scorings.pop()
-        if len(scorings) == 1
-        else Scoring.pairwise,  # those imply the crossing inequalities
+        # The pairwise inequalities imply the crossing ones.
+        inference_rule=scorings.pop() if len(scorings) == 1 else Scoring.pairwise,
         note=" ".join(part.note for part in parts if part.note),
     )
 

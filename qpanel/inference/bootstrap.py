@@ -60,7 +60,8 @@ class Bootstrap:
         clusters, n_units = effective_clusters(moments, formulation), sum(len(moment.stack.y) for moment in moments)
         wanted = min(_DRAWN_CLUSTERS / clusters.min(), _MOST_DRAWN_UNITS / n_units)
         n_draws = int(np.clip(round(wanted), FEWEST_DRAWS, _MOST_DRAWS))
-        signs = rng.integers(0, 2, (int(sign_of_unit.max()) + 1, n_draws), dtype=np.int8) * np.float32(2) - 1
+        random_bytes = np.frombuffer(rng.bytes((int(sign_of_unit.max()) + 1) * n_draws), np.uint8).reshape(-1, n_draws)
+        signs = np.float32(2) * (random_bytes >= 128) - 1  # several times as fast as drawing integers
         orders, shifts, thresholds = _at_boundary(moments, reference, tolerance)
         cutoffs = _selection_cutoffs(clusters)
         found = []

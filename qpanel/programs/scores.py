@@ -77,9 +77,7 @@ class Law:
     weights: Floats
     levels: Floats
     tolerance: float = 0.0
-    straddle: float = (
-        0.0  # the least share of a group that is at or below its effect in one period, and above in another
-    )
+    straddle: float = 0.0  # the least share of a group at or below its effect in one period, and above in another
 
     def moments(self, units: Ints, a: Floats) -> Floats:
         """The `inequality_terms` of `units` at effects `a`, along a new last axis."""

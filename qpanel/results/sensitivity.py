@@ -1,6 +1,5 @@
 """One coefficient's set and interval, as the bound on serial dependence goes from 0 to 1."""
 
-import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -203,7 +202,7 @@ class Sensitivity(ResultSeries):
             return bound, f"{subject} is empty at every bound, so it says nothing about {value:g}."
         if not parts:
             return bound, f"{subject} is empty up to a bound of {bound:g}, and holds {value:g} beyond it."
-        lower, upper = min(parts, default=(math.nan,) * 2)[0], max(parts, default=(math.nan,) * 2)[1]
+        lower, upper = parts[0][0], parts[-1][1]
         side = "lies above" if lower > value else "lies below" if upper < value else "excludes"
         condition = "whatever the dependence" if low == _STEPS else f"if the correlation is at most {bound:g}"
         return bound, f"{subject} for {self._name} {side} {value:g} {condition}."

@@ -61,7 +61,7 @@ class End:
 
     @property
     def is_blocked(self) -> bool:
-        """Whether the furthest part is stuck, and trying points short of it has stopped paying."""
+        """Whether the furthest part is stuck, and trying points short of it has stopped gaining."""
         node = highest(self.tree.open, self.goal)
         return node is None or (node.stuck and (self._stride < TUNING.least_stride or node.top(self.goal)[1] is None))
 
@@ -80,7 +80,7 @@ class End:
             if vertex is None or reach > TUNING.furthest_window:
                 node.stuck = True
                 return
-        # Points on the way pay while the gap is wide, or if moments that imply the programs guide them.
+        # Points on the way help while the gap is wide, or if moments that imply the programs guide them.
         alternates = bool(tree.problem.programs) and (is_far or tree.implying is not None)
         alternates = alternates and tree.prober.known_failure(vertex) is None
         self._steps += alternates

@@ -25,7 +25,7 @@ class Plan:
         self.has_stalled = False  # more work on the bounds would gain too little
 
     def everything(self) -> Iterator[None]:
-        """The bounds in focus, and then, while it pays, their insides and the other bounds."""
+        """The bounds in focus, and then, while it gains, their insides and the other bounds."""
         tol = self.settings.tol
         yield from self._prove_by_moments()
         if filling.is_enumerable(self.tree):  # this always ends, so it is never given up

@@ -24,7 +24,7 @@ class Tuning:
     first_budget: int = 150_000  # about a second; most points are decided by coarse programs of this size
     last_budget: int = 2_400_000  # a larger one takes minutes
     budget_growth: int = 4  # two rises span that range
-    region_budget: int = 70_000  # growing a region is optional, so it never pays for a large program
+    region_budget: int = 70_000  # growing a region is optional, so it never gets a large program
     large_cell: int = 600  # residuals; beyond it a failure is grown into a region only when failures are sought
 
     # Regions around a decided point

@@ -129,7 +129,7 @@ class ShortfallInequalities:
         return self._solved[slack]
 
     def solve(self, slack: float, allowance: Allowance | None) -> Solved:
-        """Clip the errors to what the half-spaces allow, which narrows them, until that stops paying."""
+        """Clip the errors to what the half-spaces allow, which narrows them, until that stops gaining."""
         solved = self._with_errors(self.design.y - self.predicted, slack, allowance)
         for _ in range(_MOST_ROUNDS if self.clips else 0):
             caps = self._caps(solved.rows)[self.design.panel.unit]

@@ -23,7 +23,7 @@ _SEQUENCES = {
 def write_figures(tables: dict[str, pd.DataFrame], folder: Path) -> None:
     for name, draw in {
         "widths": _widths,
-        "screens": _screens,
+        "screens": _outer_sets,
         "stages": _stages,
         "approximations": _approximations,
         "loading": _loading,
@@ -80,7 +80,7 @@ def _widths(tables: dict[str, pd.DataFrame]) -> "Figure":
     return figure
 
 
-def _screens(tables: dict[str, pd.DataFrame]) -> "Figure":
+def _outer_sets(tables: dict[str, pd.DataFrame]) -> "Figure":
     envelopes = tables["envelopes"].query("bound == 'anisotropic'").assign(set="anisotropic envelope")
     sets = _last_coefficient(pd.concat([tables["sets"], envelopes], ignore_index=True))
     figure, panels = _figure(2, 2, 10, 8)

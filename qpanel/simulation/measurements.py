@@ -143,8 +143,8 @@ def _programs(pairwise: SetResult) -> list[dict[str, Any]]:
     corner = piece.maximize(np.eye(piece.dimension)[0])[1]
     point = piece.centre if corner is None else (corner + piece.centre) / 2
     stack = max(stacks, key=lambda stack: float(np.ptp(stack.slopes @ point)))
-    check = CouplingProgram(stack, "CLARABEL")
-    coupling, anchors = check.coupling(check.window(point))
+    program = CouplingProgram(stack, "CLARABEL")
+    coupling, anchors = program.coupling(program.window(point))
     n, values = len(stack.y), stack.at(point)
     units, places = np.divmod(np.arange(n * len(anchors)), len(anchors))
     moments = Law(values, values, stack.weights, stack.levels, stack.scale.tolerance).moments(units, anchors[places])

@@ -141,7 +141,7 @@ class Panel:
         return self._by_unit(np.maximum, values) - self._by_unit(np.minimum, values)
 
     def _by_unit(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
-        """`reduceat` pays a fixed cost for each unit, which a short, balanced panel can spare."""
+        """A short, balanced panel goes period by period, since `reduceat` has a fixed cost for each unit."""
         length = self.lengths[0]
         if length > _SHORT or len(self.y) != self.n_units * len(self.periods):
             return operation.reduceat(values, self.starts)

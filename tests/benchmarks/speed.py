@@ -164,7 +164,7 @@ def ten_controls():
 
 @case
 def earlier_release():
-    """`QPANEL_BASELINE` names a checkout of another release. Each takes its turn three times, in a fresh process."""
+    """`QPANEL_BASELINE` names a checkout of another release. Each takes its turn five times, in a fresh process."""
     rows, baseline = [], os.environ.get("QPANEL_BASELINE")
     designs = {
         "1,000,000 units, a dummy": ("normal_panel(0, 1_000_000, 2)", "y ~ x"),
@@ -178,7 +178,7 @@ def earlier_release():
         )
         turns = [
             [float(subprocess.check_output([sys.executable, "-c", code], cwd=folder)) for folder in (".", baseline)]
-            for _ in range(3)
+            for _ in range(5)
         ]
         ours, theirs = np.min(turns, axis=0)
         rows.append(row(f"{name}, fit and summary", ours, None, "the baseline", theirs))

@@ -4,6 +4,7 @@ import pytest
 from scipy.stats import norm
 
 import qpanel as qp
+from qpanel.cells import chooser
 from tests import literal
 from tests.benchmarks import set_width
 from tests.helpers import CASES, covers, ends, law_table, long_table, normal_panel, quietly, sample_model, wage_model
@@ -146,3 +147,11 @@ def test_regressors_too_varied_together_are_binned():
         region={"married": 0.05, "I(exper ** 2)": -0.004},
     )
     assert np.isfinite(ends(result)).all() and "bin" in set(result.cells["kind"])
+
+
+def test_where_cells_are_too_many_the_pairs_that_move_most_are_kept(monkeypatch):
+    """The regressor rises by one a period in half of the units, so the first and the last period differ most."""
+    monkeypatch.setattr(chooser, "_MOST_CELLS", 2)
+    x = (np.arange(400)[:, None] % 2) * np.arange(4)
+    result = sample_model(long_table(y=x + np.random.default_rng(0).normal(size=x.shape), x=x)).fit()
+    assert result.cells["periods"].tolist() == ["0, 3", "0, 3"] and covers([ends(result)], [(1, 1)])

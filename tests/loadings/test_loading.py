@@ -215,7 +215,7 @@ def test_with_an_intercept_the_outcomes_origin_is_absorbed():
 def test_a_sample_with_pooled_cells_holds_a_location_shift(regressor):
     model = sample_model(normal_panel(0, 400, 4 if regressor == "binary" else 2, regressor=regressor), "y ~ x")
     criterion = qp.LoadingDual(qp.Crossing(), intercept=True)
-    result = quietly(model.fit, 0.75, criterion=criterion, tol=0.1, time_limit=4)
+    result = quietly(model.fit, 0.75, criterion=criterion, focus="b0", tol=0.3)
     assert result.distance([1, 1, 1, 0.6745]) == 0
     assert np.isfinite(result.bounds().loc["b0[x]", ["lower", "upper"]]).all()
     assert quietly(result.confidence_set).contains([1, 1, 1, 0.6745])

@@ -7,6 +7,7 @@ import shapely
 import statsmodels.formula.api as smf
 
 import qpanel as qp
+from qpanel.reporting.projection import PlaneProjection
 from tests.helpers import case_model, controls_formula, controls_panel, normal_panel, quietly, sample_model
 
 
@@ -81,3 +82,12 @@ def test_an_unfinished_set_is_one_shape_that_holds_all_that_is_not_excluded():
     truth = qp.simulation.loading(q=0.75).beta
     assert shapely.Polygon(patch.get_path().vertices).covers(shapely.Point(truth[1:]))
     assert "Undecided" in legend(rough.plot("b1", "r", details=True))
+
+
+def test_an_unfinished_outline_loses_its_narrow_notches_and_keeps_its_wide_ones():
+    outer = shapely.box(0, 0, 1, 1) - shapely.box(0.1, 0.5, 0.11, 1) - shapely.box(0.5, 0.5, 1, 1)
+    shapes = [shapely.GeometryCollection([shape]) for shape in (outer, shapely.box(0, 0, 1, 0.4))]
+    window, is_open, is_slope = np.array([[-0.1, 1.1]] * 2), np.zeros((2, 2), dtype=bool), np.ones(2, dtype=bool)
+    (patch,) = PlaneProjection(("a", "b"), "Set", window, True, *shapes, is_open, is_slope).plot().patches
+    drawn = shapely.Polygon(patch.get_path().vertices).buffer(1e-9)
+    assert drawn.covers(outer) and drawn.covers(shapely.Point(0.105, 0.8)) and not drawn.covers(shapely.Point(0.6, 0.6))

@@ -21,7 +21,7 @@ FITS = {
     "undecided": lambda: case_model("two isolated points").fit(time_limit=0),
     "continuous": lambda: sample_model(normal_panel(0, 300, 2, regressor="continuous")).fit(tol=0.02),
     "loading": lambda: case_model("loading").fit(
-        0.75, criterion=qp.LoadingDual(qp.Crossing()), region={"b0": 1}, tol=0.1
+        0.75, criterion=qp.LoadingDual(qp.Crossing()), region={"b0": 1}, tol=0.3
     ),
     "confidence set": lambda: sample_model(TABLE).fit().confidence_set(),
 }
@@ -43,6 +43,7 @@ def test_a_loaded_result_reads_and_looks_the_same(name, tmp_path):
     for copy in (qp.load(tmp_path / "set.json"), pickle.loads(pickle.dumps(result))):
         assert str(copy.summary(details=True)) == str(result.summary(details=True))
         assert copy.tidy().equals(result.tidy()) and copy.cells.equals(result.cells)
+        assert repr(copy) == repr(result)
         assert repr(copy.project("b1")) == repr(result.project("b1"))
         for names, expected in pictures.items():
             assert np.abs(picture(copy, *names) - expected).mean() < 0.01

@@ -68,7 +68,7 @@ def test_finer_bins_nest():
 def test_programs_work_on_bins_of_whole_paths(criterion):
     model = sample_model(normal_panel(2, 120, 3, regressor="continuous"), "y ~ x")
     result = quietly(
-        model.fit, criterion=criterion, cells=qp.Cells(whole_paths=True, bins=4, min_size=30), tol=0.2, time_limit=4
+        model.fit, criterion=criterion, cells=qp.Cells(whole_paths=True, bins=4, min_size=30), tol=0.3, time_limit=2
     )
     assert result.kind == "outer" and set(result.cells["periods"]) == {"0, 1, 2"}
     assert covers(result.project("x").intervals, [(1, 1)])

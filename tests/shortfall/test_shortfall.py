@@ -107,6 +107,23 @@ def test_a_laws_set_is_the_literal_bound_before_clipping(q):
     assert decisions == {True, False}
 
 
+def test_its_value_on_one_cell_is_zero_only_where_the_literal_bounds_overlap():
+    """A user's criterion may build on it."""
+
+    class OnCells(qp.Criterion):
+        def value(self, residuals):
+            return SHORTFALL.value(residuals)
+
+    rng, decisions = np.random.default_rng(1), set()
+    for q in (0.25, 0.5, 0.8):
+        law = law_with_a_set(rng, q)
+        for b in rng.normal(0, 5, 8).round(2).tolist():
+            expected = literal.member(law, [b], q, literal.shortfalls_overlap)
+            assert law_model(law).evaluate([b], q, criterion=OnCells()).feasible == expected
+            decisions.add(expected)
+    assert decisions == {True, False}
+
+
 @pytest.fixture(scope="module")
 def messy():
     """Unbalanced and weighted, with an absorbed regressor."""
