@@ -7,7 +7,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
 from qpanel import clock
-from qpanel._typing import Bools, Floats
+from qpanel._typing import Floats
 from qpanel.criteria.cell_programs import CellProgram, Effort, Window
 from qpanel.programs import solvers
 from qpanel.programs.scores import LP_TOLERANCE, Verdict
@@ -126,10 +126,10 @@ def explore(program: CellProgram, point: Floats, effort: Effort) -> Finding:
     if fits:
         inside, verdict = _widest_fit(program, point, verdict, replace(optional, wanted=True))
         return Finding(True, program.region(inside, verdict, effort.slack))
-    if fits is None or (effort.wanted and program.stack.y.size > TUNING.large_cell):
+    if fits is None:
         return Finding(None, Polyhedron.whole(len(point)))
     optional = replace(optional, wanted=False)
-    cone, verdict = _boldest_cone(program, point, optional) or (program.window(point), verdict)
+    cone, verdict = _failing_cone(program, point, optional) or (program.window(point), verdict)
     if cone.dropped is not None and (region := program.rescored_region(cone, verdict, effort.slack)) is not None:
         return Finding(False, region)
     window = _widest_failure(program, cone, verdict.least - effort.slack, optional)
@@ -147,14 +147,19 @@ def _widest_fit(program: CellProgram, point: Floats, verdict: Verdict, effort: E
     return program.window(point, inside=True), verdict
 
 
-def _boldest_cone(program: CellProgram, point: Floats, effort: Effort) -> tuple[Window, Verdict] | None:
-    """A window that still fails with some inequalities dropped, and so excludes without end in some directions."""
-    windows = (
-        [program.window(point, dropped=dropped) for dropped in _cones(program, point)] if program.is_monotone else []
-    )
-    judged = [(window, program.judge(window, effort)) for window in windows]
-    failing = [(window, verdict) for window, verdict in judged if verdict.fits(effort.slack) is False]
-    return max(failing, key=lambda pair: pair[1].least, default=None)
+def _failing_cone(program: CellProgram, point: Floats, effort: Effort) -> tuple[Window, Verdict] | None:
+    """A window that still fails with some inequalities dropped, and so excludes without end in some directions.
+
+    The coordinates part at the widest gap between their quantiles. A high one can break only its weak inequality.
+    """
+    if not program.is_monotone:
+        return None
+    values, levels = program.stack.at(point), program.stack.levels
+    heights = np.array([np.quantile(column, level) for column, level in zip(values.T, levels, strict=True)])
+    is_high = heights.argsort().argsort() > np.diff(np.sort(heights)).argmax()
+    window = program.window(point, dropped=np.array([~is_high, is_high]))
+    verdict = program.judge(window, effort)
+    return (window, verdict) if verdict.fits(effort.slack) is False else None
 
 
 def _widest_failure(program: CellProgram, start: Window, left: float, effort: Effort) -> Window | None:
@@ -177,13 +182,3 @@ def _widest_failure(program: CellProgram, start: Window, left: float, effort: Ef
         else:
             passed, reach = reach, (failed + reach) / 2 if failed else reach / TUNING.reach_growth
     return replace(start, reach=failed) if failed or not needs_reach else None
-
-
-def _cones(program: CellProgram, point: Floats) -> list[Bools]:
-    """Sets of inequalities to drop: a high coordinate can break only its weak one."""
-    stack = program.stack
-    values = stack.at(point)
-    heights = np.array([np.quantile(column, level) for column, level in zip(values.T, stack.levels, strict=True)])
-    rank = heights.argsort().argsort()
-    splits = np.argsort(-np.diff(np.sort(heights)), kind="stable")[: TUNING.cone_trials] + 1
-    return [np.array([rank < split, rank >= split]) for split in splits]

@@ -25,14 +25,12 @@ class Tuning:
     last_budget: int = 2_400_000  # a larger one takes minutes
     budget_growth: int = 4  # two rises span that range
     region_budget: int = 70_000  # growing a region is optional, so it never gets a large program
-    large_cell: int = 600  # residuals; beyond it a failure is grown into a region only when failures are sought
 
     # Regions around a decided point
     inner_reaches: tuple[float, ...] = (0.1, 0.02, 0.002)  # from a small law's typical face to the default `tol`
     least_outer_reach: float = 1e-7  # the thickness at which a polyhedron counts as flat
     reach_growth: float = 3.0  # few trials must span several orders of magnitude
     failure_trials: int = 4  # each is a program, and later ones move the region's edge little
-    cone_trials: int = 3  # ways to part the periods into high and low ones
 
     # Stepping from a proved point towards an end
     wide_gap: float = 0.5  # of the attained width; a narrower one closes sooner from the outside alone
