@@ -119,7 +119,7 @@ class Effort:
     slack: float = 0.0
     budget: int = field(default_factory=limits.largest_program)
     wanted: bool | None = None  # the only answer that is of use, if there is one
-    solver: str | None = None  # in place of the criterion's, once that has decided the point itself
+    solver: str | None = None  # in place of the criterion's, for work that only grows a region or draws a profile
 
 
 @dataclass(frozen=True, eq=False)

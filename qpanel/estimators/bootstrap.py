@@ -32,9 +32,8 @@ class Bootstrap:
     def of(cls, design: Design, draws: int, seed: int) -> "Bootstrap":
         panel, codes = design.panel, design.panel.cluster_codes
         ranks = shuffled_ranks(design, codes, np.random.default_rng(seed))
-        fewest_movers = min(
-            (panel.count_clusters(moves > 0) for moves in design.moves.T if moves.any()), default=len(ranks)
-        )
+        movers = [panel.count_clusters(moves > 0) for moves in design.moves.T if moves.any()]
+        fewest_movers = min(movers, default=len(ranks))
         n_effects = panel.n_shared_effects
         share = max(max(_MOST_ROWS, ROWS_AN_EFFECT * n_effects) / len(panel.y), _LEAST_CLUSTERS / fewest_movers)
         return cls(ranks[codes][panel.unit], len(ranks), math.ceil(min(share, 1) * len(ranks)), draws, seed)

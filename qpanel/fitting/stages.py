@@ -29,11 +29,8 @@ def cascade(fit: Fit) -> pd.DataFrame:
         for j in space.main:
             # Each stage lies within the last, which helps where a search ran out of time.
             lower[j], upper[j] = np.maximum(lower[j], answer.ends[j].lower), np.minimum(upper[j], answer.ends[j].upper)
-            rows[space.names[j], stage] = [
-                lower[j],
-                upper[j],
-                run.status_of(answer.bracket, [answer.ends[j]], answer.stopped),
-            ]
+            status = run.status_of(answer.bracket, [answer.ends[j]], answer.stopped)
+            rows[space.names[j], stage] = [lower[j], upper[j], status]
     for j in space.main:
         rows[space.names[j], "full"] = [*ends[j].outer, fit.record.facts.status]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper", "status"])

@@ -219,10 +219,9 @@ class _PriceTable:
         masses = np.bincount(self.kinds, weights)
         means = masses @ self.prices
         present = np.bincount(groups) > 0
-        by_group = np.bincount(
-            (np.cumsum(present) - 1)[groups] * len(masses) + self.kinds, weights, present.sum() * len(masses)
-        )
-        sums = by_group.reshape(-1, len(masses)) @ (self.prices - means)
+        entries = (np.cumsum(present) - 1)[groups] * len(masses) + self.kinds  # of a table of groups by kinds
+        by_group = np.bincount(entries, weights, present.sum() * len(masses)).reshape(-1, len(masses))
+        sums = by_group @ (self.prices - means)
         may_bind = (means - 1 <= cutoff * np.linalg.norm(sums, axis=0) + 1e-9) | (means == means.min())
         sums, means, prices = sums[:, may_bind], means[may_bind], self.prices[:, may_bind]
         # Noise must be judged under the null. Where a mean is below one, add the top prices that would restore it.

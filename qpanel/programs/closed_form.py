@@ -150,7 +150,7 @@ def boundary(order: Order, tolerance: float, *, is_still: bool) -> Boundary:
 def shift_at_thresholds(order: Order, u: float, v: float, slack: float) -> float:
     """The least shift at which the mean price at one pair of thresholds reaches `1 - slack`.
 
-    It is at most the order's least shift, and needs no sorting.
+    It is at most the order's least shift, and needs no search over thresholds.
     """
     order = order.upright()
     arrays = (order.first[None], order.second[None], order.weights[None])
@@ -186,13 +186,14 @@ class _Batch:
             share = 1 - np.clip(target, 0, 1) / (2 * self.scorings[:, 2])
             position = (self.weights.cumsum(axis=1) < share[:, None] - PRICE_TOLERANCE).sum(axis=1)
             u = self.first[np.arange(len(target)), np.minimum(position, self.first.shape[1] - 1)]
-            return self._raised(self.lift(u, u, target), u, u.copy(), target, tolerance)
+            return self._alternate(self.lift(u, u, target), u, u.copy(), target, tolerance)
         thinned = self._of_units(*(part[0, ::_THINNING] for part in (self.first, self.second, self.weights)))
         shift, u, v = thinned.least_shift(target, tolerance)
         near = self._merged_away_from(shift[0], u[0], v[0])
-        return self._raised(*near._raised(near.lift(u, v, target), u, v, target, tolerance), target, tolerance)
+        shift, u, v = near._alternate(near.lift(u, v, target), u, v, target, tolerance)
+        return self._alternate(shift, u, v, target, tolerance)
 
-    def _raised(
+    def _alternate(
         self, shift: Floats, u: Floats, v: Floats, target: Floats, tolerance: float
     ) -> tuple[Floats, Floats, Floats]:
         """From a shift that is not too great, alternate thresholds that fail with the least shift that lifts them."""
@@ -239,9 +240,8 @@ class _Batch:
         price, v = diagonal[each, u], u.copy()
         if not self.single and len(rest := np.flatnonzero(price >= low_enough)):
             # With u > v the formula is a mixture of two diagonal entries, so the order of u and v is free.
-            least, free_u, free_v = MongeArray(
-                *(part[rest] for part in (in_u, in_v, rank1, rank2, middle * crossed))
-            ).lowest()
+            array = MongeArray(in_u[rest], in_v[rest], rank1[rest], rank2[rest], (middle * crossed)[rest])
+            least, free_u, free_v = array.lowest()
             is_better = (free_u < free_v) & (least < price[rest])
             better = rest[is_better]
             price[better], u[better], v[better] = least[is_better], free_u[is_better], free_v[is_better]

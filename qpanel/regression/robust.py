@@ -32,7 +32,7 @@ def huber_coefficients(x: Floats, y: Floats, weights: Floats) -> Floats:
         wanted = _HUBER_CLIP * _medians(np.abs(residuals), is_used)
         is_settled = np.abs(moved).max(axis=1, keepdims=True) <= _SETTLED * clips
         is_moving &= ~(is_settled & (wanted >= _LEAST_CLIP_RATIO * clips))
-        is_moving &= np.abs(residuals).max(axis=1, keepdims=True) > BASE_TOLERANCE
+        is_moving &= np.abs(residuals).max(axis=1, keepdims=True) > BASE_TOLERANCE  # a perfect fit is final
         clips = np.maximum(wanted, _LEAST_CLIP_RATIO * clips)
     # Where most outcomes are equal, the fit only tends to zero, and its remainder would show in a bound of zero.
     gains = (weights * (np.abs(y) - np.abs(residuals))).sum(axis=1, keepdims=True)

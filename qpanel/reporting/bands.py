@@ -72,9 +72,8 @@ def _bands(
         label = max(confidences, key=lambda record: record.facts.is_cut_short).facts.legend
         # An interval can jump between two bounds on dependence, but never past that of the higher one.
         is_nested = len({record.facts.max_correlation for record in records}) > 1
-        _band(
-            ax, across, [record.ends[j].outer for record in confidences], label, drawing.CONFIDENCE, in_steps=is_nested
-        )
+        intervals = [confidence.ends[j].outer for confidence in confidences]
+        _band(ax, across, intervals, label, drawing.CONFIDENCE, in_steps=is_nested)
     labels = {plots.set_label(record, j) for record in records}
     label = labels.pop() if len(labels) == 1 else "Set of the sample" if confidences else "Set"
     if details and any(record.ends[j].is_undecided for record in records):

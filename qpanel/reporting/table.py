@@ -14,7 +14,7 @@ from qpanel.errors import warn
 _WIDTH = 78
 _LONGEST_HALF = 48  # characters of a header entry; a longer one overruns its column, and does not widen the table
 _WIDEST_GAP = 8  # between columns
-_ESCAPES = {
+_LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -27,7 +27,7 @@ _ESCAPES = {
     "*": "{*}",
 }
 _NUMBER = r"-?(?:inf|[\d.]+(?:e[+-]\d+)?)"
-_NUMBERS = re.compile(rf"({_NUMBER}|[\[(]{_NUMBER}, {_NUMBER}[\])])([*+]?)")
+_NUMERIC_CELL = re.compile(rf"({_NUMBER}|[\[(]{_NUMBER}, {_NUMBER}[\])])([*+]?)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +176,7 @@ def interval(lower: float, upper: float, scale: float, brackets: str = "[]") -> 
 
 
 def _latex_text(text: str) -> str:
-    return "".join(_ESCAPES.get(character, character) for character in " ".join(text.split()))
+    return "".join(_LATEX_ESCAPES.get(character, character) for character in " ".join(text.split()))
 
 
 def _latex_table(
@@ -203,7 +203,7 @@ def _safe_key(key: str) -> str:
 
 def _latex_cell(text: str) -> str:
     """Numbers and intervals are set as mathematics, for their minus signs and infinities."""
-    found = _NUMBERS.fullmatch(text)
+    found = _NUMERIC_CELL.fullmatch(text)
     if found is None:
         return _latex_text(text)
     numbers = re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", found[1]).replace(

@@ -305,7 +305,7 @@ class SetResult:
         >>> bool(interval.loc["x1", "lower"] < 1 < interval.loc["x1", "upper"])
         True
         """
-        return self.confidence_set(alpha, method, seed, cluster=cluster).bounds().iloc[:, :2].copy()
+        return self.confidence_set(alpha, method, seed, cluster=cluster).bounds()[["lower", "upper"]]
 
     def specification_test(
         self, method: str = "bootstrap", seed: int = 0, *, cluster: Groups | None = None

@@ -126,10 +126,8 @@ def _order_is_evident(labels: pd.Index) -> bool:
 
 def refuse_missing_marks(labels: pd.Index) -> None:
     """Refuse text such as `"nan"`, which would gather unrelated rows under one label."""
-    for level in map(labels.get_level_values, range(labels.nlevels)):
-        if pd.api.types.is_numeric_dtype(level.dtype):
-            continue
-        level = level.unique()
+    levels = map(labels.get_level_values, range(labels.nlevels))
+    for level in (level.unique() for level in levels if not pd.api.types.is_numeric_dtype(level.dtype)):
         words = [label.strip() for label in level if isinstance(label, str) and not any(map(str.isdigit, label))]
         marks = [word for word in words if word in _MISSING]
         if not marks and len(words) < len(level) and all(map(_PERHAPS_MISSING.fullmatch, words)):

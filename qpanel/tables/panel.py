@@ -189,10 +189,8 @@ class Panel:
     @cached_property
     def rows_by_length(self) -> list[Ints]:
         """Row numbers as (units, periods) blocks, one block for each number of observed periods."""
-        return [
-            self.starts[self.lengths == length, None] + np.arange(length)
-            for length in np.flatnonzero(np.bincount(self.lengths))
-        ]
+        lengths = np.flatnonzero(np.bincount(self.lengths))
+        return [self.starts[self.lengths == length, None] + np.arange(length) for length in lengths]
 
     def rows_on_some_periods(self, count: int) -> list[Ints]:
         """`rows_by_length`, on evenly spaced periods."""
