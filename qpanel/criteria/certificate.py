@@ -199,7 +199,8 @@ def certify(proofs: list[Proof], formulation: Formulation, point: Floats) -> Cer
         if isinstance(proof.basis, Hats):
             knots[part] = origin + unit * proof.basis.knots
         if proof.table is not None:
-            who, anchors, mass = proof.table
+            by_unit_and_anchor = np.lexsort((proof.table[1], proof.table[0]))
+            who, anchors, mass = (column[by_unit_and_anchor] for column in proof.table)
             table = pd.DataFrame({**labels, "unit": units[who], "anchor": origin + unit * anchors, "mass": mass})
             table = table[table["mass"] > 1e-5 * LP_TOLERANCE / n]
             tables.append(table.groupby(["part", "cell", "unit", "anchor"], sort=False, as_index=False).sum())
