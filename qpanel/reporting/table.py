@@ -194,7 +194,7 @@ def _latex_table(
 
 
 def _safe_key(key: str) -> str:
-    """A key cannot be _latex_text, since a reference must repeat it."""
+    """A key cannot be escaped, since a reference must repeat it."""
     safe = re.sub(r"[%#~{}\\\n\r]", "-", key)
     if safe != key:
         warn(f"LaTeX cannot take the label {key!r}, so the table has {safe!r}. Refer to it by that.")

@@ -47,10 +47,11 @@ def search(problem: Problem, settings: Settings, *, outside_only: bool = False) 
             _ends_of(tree, plan.ranges[j], settings.tol, is_late=stopped == "time" and j not in focus).scaled(unit)
             for j, unit in enumerate(problem.space.units)
         )
+        bracket = tree.bracket()
         return Answer(
-            bracket=tree.bracket(),
+            bracket=bracket,
             ends=ends,
-            status=status_of(tree.bracket(), [ends[j] for j in focus], stopped),
+            status=status_of(bracket, [ends[j] for j in focus], stopped),
             stopped=stopped,
             cells=_telling_cells(tree, plan.ranges, plan.focused),
             lacks_finite_bound=any(node.cone is not None for node in tree.open),
