@@ -96,9 +96,13 @@ class MultiplierBootstrap:
     def allowances(self, alpha: float) -> Floats:
         """Return the misfit to allow each moment, so that all pass with probability `1 - alpha`.
 
-        A moment with too few clusters gets an allowance of one, which restricts nothing.
+        A moment with too few clusters gets an allowance of one, which restricts nothing. So do all
+        where `alpha` is too small for the draws to resolve.
         """
-        critical = self._critical_values(alpha)
+        rank = math.ceil((1 - alpha) * (len(self.draws) + 1) - _RANK_ROUNDING)
+        if rank > len(self.draws):
+            return np.ones(len(self.errors))
+        critical = self._critical_values(max(rank, 1))
         risk = special.ndtr(-critical)
 
         # Few clusters: their standard error needs a higher critical value. But no dependence
@@ -110,16 +114,13 @@ class MultiplierBootstrap:
         has_enough = few_clusters.are_enough(self.n_clusters, self.tail_shares, risk)
         return np.where(has_enough, np.minimum(allowances, 1.0), 1.0)
 
-    def _critical_values(self, alpha: float) -> Floats:
-        """Return how many of its standard errors each moment may misfit by, at `alpha`."""
+    def _critical_values(self, rank: int) -> Floats:
+        """Return how many of its standard errors each moment may misfit by, from a draw's rank."""
         # Large cells: a higher value costs them little, and leaves more of alpha to small ones.
         relative_sizes = self.n_clusters / self.n_clusters.min()
         size_premiums = np.minimum(_LARGE_CELL_RATE * np.log(relative_sizes), _LARGE_CELL_MOST)
 
         maxima = np.sort((self.draws - size_premiums).max(axis=1))
-        n_draws = len(maxima)
-        rank = math.ceil((1 - alpha) * (n_draws + 1) - _RANK_ROUNDING)
-        rank = np.clip(rank, 1, n_draws)
         return np.maximum(maxima[rank - 1] + size_premiums, 0)
 
 

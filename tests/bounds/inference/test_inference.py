@@ -113,6 +113,15 @@ def test_the_draws_are_kept_between_calls(monkeypatch):
     assert made == [0, 0, 5]
 
 
+def test_a_level_that_the_draws_cannot_resolve_restricts_nothing():
+    """A new draw exceeds the largest of 1,999 with a chance of 1 in 2,000, and never with less."""
+    draws = np.linspace(-3, 3, 1999)[:, None]
+    errors = np.array([0.01])
+    bootstrap = MultiplierBootstrap(draws, errors, errors, np.array([1e4]), np.array([0.5]))
+    assert bootstrap.allowances(1 / 2000) == pytest.approx(0.03)
+    assert bootstrap.allowances(1 / 2100) == 1
+
+
 def test_the_summary_and_the_figures_take_a_level():
     model = sample_model(normal_panel(0, 400, 2))
     result, series = model.fit(), model.fit_quantiles([0.4, 0.5])
