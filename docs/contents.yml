@@ -33,6 +33,8 @@ entries:
     entries:
       - file: docs/paper-map
       - file: docs/study
-      - file: docs/architecture
+  - file: docs/methods-of-estimates
+  - file: docs/least-squares
+  - file: docs/architecture
   - file: docs/benchmarks
   - file: CHANGELOG

@@ -6,8 +6,8 @@ of residuals within a bandwidth of zero.
 
 The curvature `H` is that of the loss once the effects are refitted, as Powell's kernel estimate
 would be if they were known. It comes from a second fit with a smoothed loss: a row that an effect
-fits exactly is then absorbed by that effect, and adds nothing. docs/methods.md has more under
-"Standard errors".
+fits exactly is then absorbed by that effect, and adds nothing. See "Standard errors" in
+docs/methods-of-estimates.md.
 """
 
 import numpy as np

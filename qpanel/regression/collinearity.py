@@ -3,7 +3,7 @@
 The method is Gram and Schmidt's, on the triangle of a QR factorisation. A column counts as spanned
 only if rounding explains what the earlier ones leave of it. The fourth power of the calendar year
 leaves about 1e-10 of itself, which is no rounding error, and which no cross-product could show.
-docs/methods.md has the rule under "Collinear columns".
+docs/least-squares.md has the rule under "Collinear columns".
 """
 
 from dataclasses import dataclass

@@ -4,7 +4,7 @@ Examples are a unit's effect, a group's in a year, and a unit's own trend. By th
 Waugh and Lovell they can go in two stages. The effect with the most coefficients goes in closed
 form. What it leaves of the others is one sparse system, which is factorised if it is small,
 and otherwise goes to `iterative.py`. Alternating projections would stall, since the weights span
-many orders of magnitude. docs/methods.md has more under "Absorbed effects".
+many orders of magnitude. docs/least-squares.md has more under "Absorbed effects".
 """
 
 from dataclasses import dataclass, replace

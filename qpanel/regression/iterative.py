@@ -7,7 +7,7 @@ is the approximate Cholesky factor of that Laplacian (Gao, Kyng and Spielman 202
 
 With the remainder `r = b - S c`, the weighted sum of squared errors in the fitted values is
 `r' inverse(S) r`. The steps end when `r' inverse(M) r`, which estimates it, is small enough.
-docs/methods.md has more under "Absorbed effects".
+docs/least-squares.md has more under "Linked effects".
 """
 
 from collections.abc import Callable

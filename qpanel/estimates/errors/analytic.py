@@ -1,6 +1,6 @@
 """Standard errors from sums of the rows' influence: by cluster, in two ways, or with common shocks.
 
-docs/methods.md has the formulas under "Standard errors".
+docs/methods-of-estimates.md has the formulas under "Standard errors".
 """
 
 import math

@@ -4,7 +4,7 @@ Both come from the least-squares regression on a method's columns, and so from n
 coefficient is `h'y`. With `v` the part of `h` on one cluster's rows, that cluster adds `v'e` to the
 coefficient's error. Its residuals show only `v'(I - H)e`, where `H` is the hat matrix. As in Bell
 and McCaffrey (2002), the cluster's term is stretched so that its variance would be right if the
-errors `e` were independent. docs/methods.md has more under "Standard errors".
+errors `e` were independent. See "Leverage" in docs/methods-of-estimates.md.
 """
 
 from functools import cached_property
