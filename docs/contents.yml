@@ -7,6 +7,7 @@ entries:
       - file: docs/estimates
       - file: docs/standard-errors
       - file: docs/using-an-estimate
+      - file: docs/stata-and-r
       - file: docs/sources
       - file: docs/model
       - file: docs/reading-results
