@@ -264,7 +264,7 @@ class PointSeries(LabelledResults[PointResult]):
         return PointResult(self._members[0]).location_and_scale()
 
     def predict(self, data: Any = None) -> pd.DataFrame:
-        """The fitted quantiles of new rows. Each is fitted alone, so they may cross.
+        """The fitted quantiles of new rows. Nothing orders them, so they may cross.
 
         Parameters
         ----------

@@ -124,6 +124,13 @@ def test_other_absorbed_effects_are_refused_with_a_remedy_that_works(effects):
     assert np.isfinite(model.estimate(0.5, "unconditional").params["x1"])
 
 
+def test_the_remedy_for_other_effects_takes_the_instruments():
+    model = sample_model(uneven_panel(5), "y ~ [x1 ~ z1] | g^t")
+    with pytest.raises(qp.QPanelError, match="cannot absorb.*estimate_mean"):
+        model.estimate(0.5, "powell")
+    assert np.isfinite(model.estimate_mean().params["x1"])
+
+
 def test_a_heap_brings_a_warning_only_at_its_own_quantile():
     model = qp.PanelQuantileModel.from_formula(
         "hrsemp ~ grant | year", qp.datasets.load_training(), "fcode", "year"

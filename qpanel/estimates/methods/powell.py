@@ -76,10 +76,11 @@ class Powell(Method):
             if not panel.is_period_effect(effect):
                 others.append(name)
         if others:
+            remedy = "estimate_mean()" if panel.instruments else "method='unconditional'"
             raise InputError(
                 f"method='powell' cannot absorb {listed(others)}. Its quantile holds the "
                 "regressors and the period effects, and any further effect would change which "
-                "quantile it is. Keep only the period effects, or use method='unconditional'."
+                f"quantile it is. Keep only the period effects, or use {remedy}."
             )
 
     def solve(self, sample: Sample, quantiles: Sequence[float], accuracy: float) -> Solution:
@@ -156,7 +157,8 @@ class Powell(Method):
             if is_far:
                 text += (
                     " The estimate there is blurred with other quantiles', and the data may hold "
-                    "several others. Use fewer regressors, or method='unconditional'."
+                    "several others. Use fewer regressors. Without instruments, "
+                    "method='unconditional' is an alternative."
                 )
             cautions.append(Caution(text, is_warning=is_far))
         return cautions + _caution_on_heaps(panel.outcome, solution)
@@ -238,8 +240,8 @@ def _root_or_refusal(equations: Equations, quantile: float, target: float) -> Ro
     if root is None:
         raise InputError(
             f"Powell's equations have no regular solution at q = {quantile:g}, even when heavily "
-            "smoothed. Use fewer regressors, a quantile nearer the median, or "
-            "method='unconditional'."
+            "smoothed. Use fewer regressors, or a quantile nearer the median. Without instruments, "
+            "method='unconditional' is an alternative."
         )
     return root
 
