@@ -19,15 +19,13 @@ import numpy as np
 
 from qpanel._typing import Floats
 from qpanel.regression.least_squares import WeightedFit
+from qpanel.regression.refinement import reweighted
 
 MOST_STEPS = 100  # ordinary tables take 10 to 20, and extreme quantiles of long ones twice that
 _TO_THE_BOUNDARY = 0.9995  # of the way that a step could go, so that the point stays inside
 _LEAST_WEIGHT = 1e-6  # keeps the regression that balances the scores well conditioned
 _LEAST_LOSS = 1e-4  # a row, in standard units; a perfect fit has no loss to measure a gap against
 _OUTLIER = 1.0  # in standard units; larger residuals would end the work before the others fit
-# Of effects that are solved for by iterations. At 1e-8 the steps stray from the exact ones, and end
-# at other effects with the same loss, which moves the standard errors.
-_STEP_ACCURACY = 1e-11
 _SMOOTHED_GAP = 2e-3  # of a row's bandwidth; the kernel's edges are then blurred by a few percent
 
 
@@ -133,12 +131,12 @@ class _Point:
     def step(self, base_fit: WeightedFit) -> tuple["_Point", Floats]:
         """The next point, and the change in the coefficients."""
         d = self.d()
-        fit = WeightedFit(base_fit.columns, base_fit.weights * d, _STEP_ACCURACY)
+        fit = reweighted(base_fit, d)
         residuals = self.w - self.z
 
         # The predictor aims at a gap of zero. How far it gets sets the barrier parameter `mu`.
-        _, unexplained = fit.regress(residuals)
-        predictor = self._direction(d * unexplained, 0.0, 0.0)
+        # No step is taken along it, so its errors do not add up.
+        predictor = self._direction(d * fit.rough_residuals(residuals), 0.0, 0.0)
         gap = self.gap(base_fit.weights)
         predicted_gap = self._moved(predictor).gap(base_fit.weights)
         # The cube is Mehrotra's rule. The gap is shared among two products a row, `a z` and `s w`.
@@ -188,8 +186,7 @@ def _feasible_scores(base_fit: WeightedFit, point: _Point, quantile: float | Flo
     """
     scores = point.a - (1 - quantile)
     leeway = point.a * point.s + _LEAST_WEIGHT
-    by_leeway = WeightedFit(base_fit.columns, base_fit.weights * leeway)
-    _, unexplained = by_leeway.regress(scores / leeway)
+    _, unexplained = reweighted(base_fit, leeway).regress(scores / leeway)
     _, scores = base_fit.regress(leeway * unexplained)
 
     # Shrinking all scores alike keeps them balanced, and brings them within their limits.

@@ -18,7 +18,13 @@ from scipy.sparse.linalg import splu
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.errors import SolverError
-from qpanel.regression.iterative import Block, ConjugateGradients, Solver, laplacian_solver
+from qpanel.regression.iterative import (
+    Block,
+    ConjugateGradients,
+    Factorisation,
+    Solver,
+    laplacian_solver,
+)
 
 # Effects overlap, so their system is singular. The least of these that exceeds its rounding error
 # is added to the diagonal.
@@ -32,10 +38,11 @@ ROWS_AN_EFFECT = 10
 
 _MOST_FACTORISED = 5_000  # linked coefficients, whose dense system takes about a second a step
 _MOST_FACTORISED_IN_A_GRAPH = 2_000  # past these, iterations on a sparse graph are quicker
+_MOST_FACTORISED_IN_NEED = 15_000  # where iterations are slow; the dense system takes 1.8 GB
 _FEW_BESIDE_A_GRAPH = 50  # coefficients, such as years, which slow its iterations little
 _CUBES_A_LINK = 3_000  # of a factorisation's size, that take as long as iterating over one link
 # The error that iterations may leave in residuals, as a share of the values' weighted length.
-FULL_ACCURACY = 1e-14  # a tenth of the error that the test for collinear columns allows
+_FULL_ACCURACY = 1e-14  # a tenth of the error that the test for collinear columns allows
 _ROUGH_ACCURACY = 1e-8  # for the first of two passes, which the ridge keeps from being exact
 
 
@@ -214,11 +221,10 @@ def _merged_by_factor(effects: list[Effect]) -> list[Effect]:
 class Projection:
     """Takes `effects` out of any values, by least squares with one set of weights.
 
-    Values have the rows along their last axis. Only iterations read `accuracy`.
+    Values have the rows along their last axis.
     """
 
-    def __init__(self, effects: Effects, weights: Floats, accuracy: float = FULL_ACCURACY) -> None:
-        self._accuracy = accuracy
+    def __init__(self, effects: Effects, weights: Floats) -> None:
         self._weights = weights
         self._others = effects.others
         self._largest = effects.largest.orthonormal(weights).matrix()
@@ -232,14 +238,15 @@ class Projection:
         if effects.is_iterative:
             self._iterations = _iterative_solver(gram, overlap, effects)
         else:
-            # One group that holds half of the coefficients fills a sparse factor anyway.
-            is_dense = effects.n_others <= max(_SMALL_SYSTEM, 2 * effects.linked_sizes.max())
-            factorise = _dense_solver if is_dense else _sparse_solver
-            self._solve = factorise(gram, overlap)
+            self._solve = _direct_solver(gram, overlap, effects)
 
     def residuals(self, values: Floats) -> Floats:
         """What the effects leave of the values."""
-        return self._refined(self._rough_residuals(values), self._accuracy)
+        return self._refined(self._rough_residuals(values), _FULL_ACCURACY)
+
+    def residuals_to(self, values: Floats, accuracy: float) -> Floats:
+        """The residuals after one solve, whose iterations end at `accuracy`."""
+        return self._refined(self._without_largest(values), accuracy)
 
     def exact_residuals(self, values: Floats) -> Floats:
         """The residuals to the last digits, for telling whether the effects leave anything."""
@@ -254,7 +261,7 @@ class Projection:
         return (net * self._weights) @ net.T
 
     def _rough_residuals(self, values: Floats) -> Floats:
-        return self._refined(self._without_largest(values), _ROUGH_ACCURACY)
+        return self.residuals_to(values, _ROUGH_ACCURACY)
 
     def _refined(self, residuals: Floats, accuracy: float) -> Floats:
         """Take out what the other effects still explain. The ridge leaves a little each time."""
@@ -284,8 +291,12 @@ def _iterative_solver(
     ridge = _ridge(gram, np.maximum(_RIDGES[0], _ROUNDING_A_ROW * n_rows))
     system = (gram - overlap.T @ overlap + ridge).tocsr()
     n_leading = effects.smaller[0].size
+    factorisation = None
+    if effects.n_others <= _MOST_FACTORISED_IN_NEED:
+        make = partial(_direct_solver, gram, overlap, effects)
+        factorisation = Factorisation(make, effects.factorisation_work)
     if effects.largest.intercepts is None:
-        return ConjugateGradients(system, [], n_leading)
+        return ConjugateGradients(system, [], n_leading, factorisation)
 
     # The largest effect's slopes are left out, since they would give edges of either sign.
     net_of_intercepts = system
@@ -303,7 +314,14 @@ def _iterative_solver(
             block = net_of_intercepts[positions, positions]
             solve = laplacian_solver(block, effect.intercepts, ridge.diagonal()[positions])
             blocks.append(Block(positions, solve))
-    return ConjugateGradients(system, blocks, n_leading)
+    return ConjugateGradients(system, blocks, n_leading, factorisation)
+
+
+def _direct_solver(gram: sparse.sparray, overlap: sparse.sparray, effects: Effects) -> Solver:
+    """A solver for `gram - overlap' overlap`, by the factorisation that suits it."""
+    # One group that holds half of the coefficients fills a sparse factor anyway.
+    is_dense = effects.n_others <= max(_SMALL_SYSTEM, 2 * effects.linked_sizes.max())
+    return _dense_solver(gram, overlap) if is_dense else _sparse_solver(gram, overlap)
 
 
 def _sparse_solver(gram: sparse.sparray, overlap: sparse.sparray) -> Solver:

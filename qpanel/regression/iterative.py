@@ -5,6 +5,9 @@ weights, what one factor's intercepts leave of another's is the Laplacian of a g
 nodes, and workers who move are its edges. The preconditioner `M` has a block for each factor, which
 is the approximate Cholesky factor of that Laplacian (Gao, Kyng and Spielman 2023).
 
+That can be a poor guide with a third large factor, or with absorbed slopes. A solve that is slow
+then turns to an exact factorisation as its `M`, if the system is small enough to have one.
+
 With the remainder `r = b - S c`, the weighted sum of squared errors in the fitted values is
 `r' inverse(S) r`. The steps end when `r' inverse(M) r`, which estimates it, is small enough.
 docs/least-squares.md has more under "Linked effects".
@@ -28,6 +31,8 @@ _MOST_DEFLATED = 500  # coefficients, each of which costs a rough solve
 _MOST_DEFLATED_ENTRIES = 100_000_000  # of their directions, which then take 800 MB
 _DIRECTION_ACCURACY = 1e-4  # of a dummy's length; it bears on the speed, and not on the answer
 _SINGULAR = 1e-13  # eigenvalues this far below the largest are rounding error
+# Of a factorisation's size, that take as long as one nonzero does in ten steps, one for each solve.
+_CUBES_A_NONZERO = 1_500
 _SEED = 0  # the factor samples edges at random, and results must repeat
 
 
@@ -38,10 +43,23 @@ class Block(NamedTuple):
     solve: Solver
 
 
+class Factorisation(NamedTuple):
+    """An exact solver that is made only if needed, and the sum of the cubes of its sizes."""
+
+    make: Callable[[], Solver]
+    work: float
+
+
 class ConjugateGradients:
     """Solves one positive definite system for any right-hand sides."""
 
-    def __init__(self, system: sparse.csr_array, blocks: list[Block], n_leading: int) -> None:
+    def __init__(
+        self,
+        system: sparse.csr_array,
+        blocks: list[Block],
+        n_leading: int,
+        factorisation: Factorisation | None = None,
+    ) -> None:
         """The first `n_leading` coefficients are those of the factor with the most.
 
         Coefficients that are in none of the `blocks` are preconditioned by the diagonal.
@@ -50,6 +68,7 @@ class ConjugateGradients:
         self._diagonal = system.diagonal()
         self._blocks = blocks
         self._n_leading = n_leading
+        self._factorisation = factorisation
         self._n_small = len(self._diagonal) - n_leading
 
     def solve(self, right_sides: Floats, tolerated_squares: Floats) -> Floats:
@@ -61,23 +80,36 @@ class ConjugateGradients:
         return solutions.reshape(right_sides.shape)
 
     def _solve_one(self, right_side: Floats, tolerated_squares: float) -> Floats:
-        """Every solve starts without deflation, so that none depends on those before it."""
-        stages = [(self._by_blocks, _MOST_STEPS)]
-        if self._can_deflate:
-            # A direction takes about ten steps to set up, and serves about ten solves. So it pays
-            # once a solve has taken one step for each direction.
-            stages = [(self._by_blocks, self._n_small), (self._deflated, _MOST_STEPS)]
-
         solution = np.zeros(len(right_side))
         remainder = right_side.copy()
-        for precondition, n_steps in stages:
+        for precondition, n_steps in self._stages():
             if self._converges(solution, remainder, precondition, n_steps, tolerated_squares):
                 return solution
         raise SolverError(
             f"The iterations for {len(right_side):,} linked levels of the absorbed effects did not "
             "converge. That can happen with absorbed slopes, or with two large factors beside the "
-            "unit. Drop the slopes, or cross the two factors into one, as in firm^occupation."
+            "unit. Drop the slopes, or cross the two factors into one, as in firm^occupation. "
+            "method='moments' weights the rows evenly, and so converges more often than 'koenker'."
         )
+
+    def _stages(self) -> list[tuple[Solver, int]]:
+        """The preconditioners from the cheapest to the best, and the steps to try with each.
+
+        Every solve starts with the first, so that none depends on those before it. It moves on once
+        its steps, over the ten or so solves of one system, would have paid for setting up the next.
+        """
+        n_steps = _MOST_STEPS
+        if self._factorisation is not None:
+            paying_steps = self._factorisation.work / (_CUBES_A_NONZERO * self._system.nnz)
+            n_steps = min(int(paying_steps), _MOST_STEPS)
+
+        stages: list[tuple[Solver, int]] = [(self._by_blocks, n_steps)]
+        if self._can_deflate and self._n_small < n_steps:
+            # A direction takes about ten steps to set up.
+            stages = [(self._by_blocks, self._n_small), (self._deflated, n_steps)]
+        if self._factorisation is not None:
+            stages.append((self._factorised, _MOST_STEPS))
+        return stages
 
     def _converges(
         self,
@@ -120,6 +152,14 @@ class ConjugateGradients:
     def _deflated(self, remainder: Floats) -> Floats:
         directions = self._slow_directions
         return self._by_blocks(remainder) + directions @ (remainder @ directions)
+
+    def _factorised(self, remainder: Floats) -> Floats:
+        return self._exact_solver(remainder)
+
+    @cached_property
+    def _exact_solver(self) -> Solver:
+        assert self._factorisation is not None
+        return self._factorisation.make()
 
     @property
     def _can_deflate(self) -> bool:

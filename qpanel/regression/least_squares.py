@@ -17,7 +17,7 @@ from scipy import sparse
 
 from qpanel._typing import Bools, Floats, Ints
 from qpanel.regression.collinearity import NEARLY_SPANNED, split_loosely
-from qpanel.regression.effects import FULL_ACCURACY, Effects, Projection
+from qpanel.regression.effects import Effects, Projection
 
 _SINGULAR = 1e-13  # eigenvalues this far below the largest are rounding error
 _BLOCK = 8_000  # rows; their weighted copy stays in the processor's cache
@@ -202,11 +202,10 @@ class WeightedFit:
 
     columns: Columns
     weights: Floats
-    accuracy: float = FULL_ACCURACY  # of effects that are solved for by iterations
 
     def __getstate__(self) -> dict[str, object]:
         """A factorisation cannot be pickled, and is made again when it is needed."""
-        return {"columns": self.columns, "weights": self.weights, "accuracy": self.accuracy}
+        return {"columns": self.columns, "weights": self.weights}
 
     @cached_property
     def gram(self) -> Floats:
@@ -231,6 +230,11 @@ class WeightedFit:
         net_outcomes = self.without_effects(outcomes)
         coefficients = self._solve(net_outcomes)
         return coefficients, net_outcomes - self.fitted(coefficients)
+
+    def rough_residuals(self, outcomes: Floats) -> Floats:
+        """The residuals, for a caller that needs only a few digits. Here they have all."""
+        _, residuals = self.regress(outcomes)
+        return residuals
 
     def fitted(self, coefficients: Floats) -> Floats:
         """What the coefficients explain beyond the effects."""
@@ -272,7 +276,7 @@ class WeightedFit:
     def _absorber(self) -> _Absorber:
         if self.columns.effects is None:
             return _UnitMeans(self.columns, self.weights)
-        return Projection(self.columns.effects, self.weights, self.accuracy)
+        return Projection(self.columns.effects, self.weights)
 
     @cached_property
     def _net_regressors(self) -> Floats:

@@ -9,12 +9,15 @@ from qpanel import limits
 from qpanel.errors import SolverError
 from qpanel.regression import effects, iterative
 from qpanel.regression.effects import Effect, Effects, Projection
+from qpanel.regression.least_squares import Columns
+from qpanel.regression.refinement import RefinedFit
 from tests.helpers import grouped_panel, quietly, sample_model
 
 THIRD_EFFECTS = ["none", "years", "occupations", "industries", "trends", "firm slopes"]
 
 
-def always_iterate(monkeypatch):
+def always_iterate(monkeypatch, most_factorised_in_need=0):
+    monkeypatch.setattr(effects, "_MOST_FACTORISED_IN_NEED", most_factorised_in_need)
     monkeypatch.setattr(effects, "_MOST_FACTORISED", 0)
     monkeypatch.setattr(effects, "_MOST_FACTORISED_IN_A_GRAPH", 0)
 
@@ -64,6 +67,25 @@ def test_residuals_are_those_of_the_dummies(monkeypatch, third, spread):
     assert absorbed.is_iterative
     residuals = Projection(absorbed, weights).residuals(values)
     np.testing.assert_allclose(residuals, values - (dummies @ coefficients).T, atol=1e-7)
+
+
+@pytest.mark.parametrize("third", THIRD_EFFECTS)
+def test_rough_regressors_give_the_exact_regression(monkeypatch, third):
+    always_iterate(monkeypatch)
+    rng = np.random.default_rng(4)
+    table = labour_markets(4, 120)
+    absorbed, dummies = effects_and_dummies(table, third)
+    # The effects explain nearly all of these regressors.
+    x = rng.normal(size=(len(table), 2)) + 100 * dummies @ rng.normal(size=(dummies.shape[1], 2))
+    y = x @ [1.0, -2.0] + rng.normal(size=len(table))
+    weights = rng.lognormal(0, 2, len(table))
+    roots = np.sqrt(weights)
+    columns = np.hstack([x, dummies])
+    expected = np.linalg.lstsq(roots[:, None] * columns, roots * y, rcond=1e-12)[0]
+
+    slopes, residuals = RefinedFit(Columns(x, effects=absorbed), weights).regress(y)
+    np.testing.assert_allclose(slopes, expected[:2], atol=1e-8)
+    np.testing.assert_allclose(residuals, y - columns @ expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("third", THIRD_EFFECTS)
@@ -162,6 +184,22 @@ def test_iterations_that_do_not_converge_give_no_answer(monkeypatch):
     monkeypatch.setattr(iterative, "_MOST_STEPS", 3)
     with pytest.raises(SolverError, match="did not converge"):
         sample_model(labour_markets(0), "y ~ x1 | firm").estimate()
+
+
+@pytest.mark.parametrize("absorbed", ["firm + occupation", "firm + id[t]", "firm[x3]"])
+def test_slow_iterations_turn_to_the_factorisation(monkeypatch, absorbed):
+    def estimate():
+        table = labour_markets(1).assign(x3=lambda rows: rows["t"] ** 2)
+        result = sample_model(table, f"y ~ x1 + x2 | {absorbed}").estimate()
+        return result.params, result.bse
+
+    slopes, errors = quietly(estimate)
+    always_iterate(monkeypatch, most_factorised_in_need=1000)
+    monkeypatch.setattr(iterative, "_CUBES_A_NONZERO", 1)
+    monkeypatch.setattr(iterative, "_MOST_STEPS", 8)
+    iterated_slopes, iterated_errors = quietly(estimate)
+    np.testing.assert_allclose(iterated_slopes, slopes, atol=1e-6)
+    np.testing.assert_allclose(iterated_errors, errors, rtol=1e-3)
 
 
 def test_only_large_linked_systems_are_iterated():
