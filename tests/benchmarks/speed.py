@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -190,42 +191,6 @@ def ten_controls():
 
 
 @case
-def earlier_release():
-    """`QPANEL_BASELINE` names a checkout of another release.
-
-    Each takes its turn five times, in a fresh process.
-    """
-    rows, baseline = [], os.environ.get("QPANEL_BASELINE")
-    designs = {
-        "1,000,000 units, a dummy": ("normal_panel(0, 1_000_000, 2)", "y ~ x"),
-        "1,000,000 units, a dummy and time effects": (
-            "normal_panel(0, 1_000_000, 2)",
-            "y ~ x + TimeEffects",
-        ),
-        "100,000 units, T = 5, ten regressors": (
-            "controls_panel(0, 100_000, 5, 10)",
-            controls_formula(10),
-        ),
-    }
-    for name, (table, formula) in designs.items() if baseline else ():
-        code = (
-            f"import time; from tests.helpers import *; table = {table}; "
-            "start = time.perf_counter(); "
-            f"sample_model(table, {formula!r}).fit().summary(); print(time.perf_counter() - start)"
-        )
-        turns = [
-            [
-                float(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
-                for folder in (".", baseline)
-            ]
-            for _ in range(5)
-        ]
-        ours, theirs = np.min(turns, axis=0)
-        rows.append(row(f"{name}, fit and summary", ours, None, "the baseline", theirs))
-    return rows
-
-
-@case
 def two_hundred_periods():
     small, small_peak = controls_seconds(500, 200)[0], peak_megabytes()
     name = "2,000 units, T = 200, ten regressors, with intervals"
@@ -306,12 +271,14 @@ def search_wage_panel():
     ]
 
 
+def training_model():
+    data = qp.datasets.load_training()
+    return qp.PanelQuantileModel.from_formula("hrsemp ~ grant + TimeEffects", data, "fcode", "year")
+
+
 @case
 def search_training():
-    data = qp.datasets.load_training()
-    model = qp.PanelQuantileModel.from_formula(
-        "hrsemp ~ grant + TimeEffects", data, "fcode", "year"
-    )
+    model = training_model()
     return bracketed("Sieve, training", lambda: model.fit(criterion=qp.Sieve()), ["grant"])
 
 
@@ -328,6 +295,22 @@ def search_card_krueger():
         return []
     model, x = unbundled_model("card_krueger")
     return bracketed("Sieve, card_krueger", lambda: model.fit(criterion=qp.Sieve()), [x])
+
+
+@case
+def search_nested_sieves():
+    """Each resolution has a fit of its own, so that no set starts from the one before."""
+    models = {"wage panel": (wage_model(), "union"), "training": (training_model(), "grant")}
+    if os.environ.get("QPANEL_PANELS"):
+        models["card_krueger"] = unbundled_model("card_krueger")
+    rows = []
+    for panel, (model, name) in models.items():
+        for resolution in (2, 3, 4, 5):
+            seconds, result = timed(partial(model.fit, criterion=qp.Sieve(resolution)))
+            lower, upper = result.bounds().loc[name].iloc[:2]
+            note = f"[{lower:.3f}, {upper:.3f}], {undecided(result, name):.1%} undecided"
+            rows.append(row(f"Sieve({resolution}), {panel}", seconds, None, note=note))
+    return rows
 
 
 @case

@@ -199,16 +199,19 @@ def absorbed_many_firms_beside_pyfixest():
     return [row("100,000 workers in 50,000 firms, moments", ours, None, "feols", theirs)]
 
 
+def trade_panel(n_countries, n_periods):
+    table = controls_panel(0, n_countries**2, n_periods, 3)
+    return table.assign(exporter=table["id"] // n_countries, importer=table["id"] % n_countries)
+
+
 @case
 def absorbed_trade():
-    table = controls_panel(0, 100 * 100, 10, 3).assign(
-        exporter=lambda data: data["id"] // 100, importer=lambda data: data["id"] % 100
-    )
-    return fit_and_estimate(
-        "100 exporters by 100 importers, T = 10",
-        table,
-        "y ~ x1 + x2 + x3 | exporter^t + importer^t",
-    )
+    """The second table has 5,400 linked levels, on which iterations turn to a factorisation."""
+    formula = "y ~ x1 + x2 + x3 | exporter^t + importer^t"
+    return [
+        *fit_and_estimate("100 countries' trade, T = 10", trade_panel(100, 10), formula),
+        *fit_and_estimate("90 countries' trade, T = 30", trade_panel(90, 30), formula),
+    ]
 
 
 @case
