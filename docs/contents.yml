@@ -3,17 +3,18 @@ entries:
   - file: docs/getting-started
     title: Guide
     entries:
-      - file: docs/designs
-      - file: docs/estimates
-      - file: docs/standard-errors
-      - file: docs/using-an-estimate
+      - file: docs/choosing
       - file: docs/stata-and-r
-      - file: docs/sources
+      - file: docs/designs
       - file: docs/model
       - file: docs/reading-results
       - file: docs/narrowing
       - file: docs/dependence
+      - file: docs/estimates
+      - file: docs/standard-errors
+      - file: docs/using-an-estimate
       - file: docs/tables-and-figures
+      - file: docs/sources
       - file: docs/notation
   - file: notebooks/README
     entries:

@@ -241,15 +241,19 @@ print(*sys.modules)
 
 
 @pytest.mark.slow
-def test_the_demonstration_writes_a_new_figure(tmp_path, monkeypatch, capfd, recwarn):
+def test_the_demonstration_writes_new_figures(tmp_path, monkeypatch, capfd, recwarn):
     (tmp_path / "qpanel-wage-panel.png").write_text("mine")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["qpanel"])
     runpy.run_module("qpanel", run_name="__main__")
 
     printed = capfd.readouterr()
-    assert "union" in printed.out
+    readme = (Path(__file__).parent.parent / "README.md").read_text(encoding="utf-8")
+    shown = re.findall(r"^```text\n(.*?)^```$", readme, re.DOTALL | re.MULTILINE)
+    assert len(shown) == 2
+    assert all(block in printed.out for block in shown)
     assert printed.err == ""
     assert [str(warning.message) for warning in recwarn] == []
     assert (tmp_path / "qpanel-wage-panel.png").read_text() == "mine"
     assert (tmp_path / "qpanel-wage-panel-2.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "qpanel-training.png").read_bytes().startswith(b"\x89PNG")
