@@ -36,7 +36,7 @@ from qpanel.errors import InputError, UnknownKeyword, suggest, warn
 from qpanel.estimates.errors.choice import ErrorOptions
 from qpanel.estimates.estimation import Estimation
 from qpanel.estimates.methods import build_method, is_option
-from qpanel.estimates.methods.mean import Mean
+from qpanel.estimates.methods.mean import InstrumentedMean, Mean
 from qpanel.estimates.recipe import Recipe
 from qpanel.estimates.result import PointResult
 from qpanel.estimates.series import PointSeries
@@ -421,7 +421,7 @@ class PanelQuantileModel:
         0.169
         """
         _refuse_keywords("estimate_mean", unknown)
-        method = Mean(has_instruments=self._data.panel.instruments is not None)
+        method = Mean() if self._data.panel.instruments is None else InstrumentedMean()
         error_options = ErrorOptions(
             cov_type=cov_type,
             also_cluster=also_cluster,

@@ -1,6 +1,7 @@
 """The note under a comparison: what its numbers are, and what each mark means."""
 
 import math
+import re
 from collections import defaultdict
 
 from qpanel.bounds.reporting.descriptions import (
@@ -111,6 +112,12 @@ class Footnote:
     def _on_errors(self) -> list[str]:
         notes = [column.estimate.errors_note for column in self._estimates]
         sentences = list(dict.fromkeys(filter(None, notes)))
+        if len(sentences) > 1:
+            # The table gives each column's counts, so notes that differ only in those are one.
+            uncounted = [
+                re.sub(r"the [\d,]+ (units|clusters)", r"the \1", note) for note in sentences
+            ]
+            sentences = list(dict.fromkeys(uncounted))
 
         # Only the package's own estimates have a specification.
         others = [column for column in self._estimates if not column.estimate.specification]

@@ -218,3 +218,14 @@ def test_only_a_table_that_no_type_fits_is_shrunk(model):
     many = model.estimate(np.arange(1, 14) / 14, "moments")
     assert "resizebox" in qp.compare(many, stars=True).as_latex()
     assert "resizebox" not in qp.compare(model.estimate(QUANTILES, "moments")).as_latex()
+
+
+def test_the_note_of_a_table_with_instruments_says_each_thing_once():
+    firms = qp.datasets.load_training()
+    formula = "lemploy ~ [hrsemp ~ grant] + TimeEffects"
+    model = qp.PanelQuantileModel.from_formula(formula, firms, "fcode", "year")
+    columns = {"Mean": model.estimate_mean(), "Median": model.estimate(0.5, "powell")}
+    assert columns["Mean"].nobs < columns["Median"].nobs
+    text = " ".join(str(qp.compare(columns)).split())
+    assert text.count("to be independent") == 1
+    assert "exogenous instruments" in text

@@ -196,10 +196,11 @@ class Sensitivity(ResultSeries):
             estimates, first.record.terms, [self._name], alpha, first.record.facts.quantiles
         )
 
+        # At one, the value is excluded whatever the dependence, so nothing meets it.
         marks = {}
-        if breakdown.set is not None:
+        if breakdown.set is not None and breakdown.set < 1:
             marks["set"] = breakdown.set
-        if breakdown.interval is not None and has_intervals:
+        if has_intervals and breakdown.interval is not None and breakdown.interval < 1:
             marks["interval"] = breakdown.interval
 
         # The breakdown points join the grid, so that the bands cross the line where the marks are.

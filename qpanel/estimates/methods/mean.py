@@ -16,8 +16,6 @@ from qpanel.estimates.two_stages import TwoStages
 class Mean(Method):
     """The method of `estimate_mean()`, which has no quantiles."""
 
-    has_instruments: bool = False
-
     name = "mean"
     source = "least squares with unit effects"
     question = "how a given unit's mean outcome moves"
@@ -29,18 +27,12 @@ class Mean(Method):
 
     @property
     def label(self) -> str:
-        return "within 2SLS" if self.has_instruments else "within OLS"
+        return "within OLS"
 
     def describe(self, panel: Panel) -> str:
-        if not self.has_instruments:
-            return (
-                f"This is the within regression, which asks {self.question}, and assumes that "
-                f"{self.assumption}."
-            )
         return (
-            f"This is two-stage least squares within units, which asks {self.question}, and "
-            "assumes that the instruments and the other regressors are uncorrelated with the "
-            "errors of every period."
+            f"This is the within regression, which asks {self.question}, and assumes that "
+            f"{self.assumption}."
         )
 
     def solve(self, sample: Sample, quantiles: Sequence[float], accuracy: float) -> Solution:
@@ -52,6 +44,26 @@ class Mean(Method):
             is_determined=stages.is_determined,
             residuals=[residuals],
             regression=stages.second,
+        )
+
+
+@dataclass(frozen=True)
+class InstrumentedMean(Mean):
+    """The same method on a model with instruments. Only its words differ."""
+
+    assumption = (
+        "the instruments and the other regressors are uncorrelated with the errors of every period"
+    )
+    assumption_in_brief = "exogenous instruments"
+
+    @property
+    def label(self) -> str:
+        return "within 2SLS"
+
+    def describe(self, panel: Panel) -> str:
+        return (
+            f"This is two-stage least squares within units, which asks {self.question}, and "
+            f"assumes that {self.assumption}."
         )
 
 

@@ -183,6 +183,7 @@ def test_breakdown_points_are_the_last_hundredths_that_exclude():
     assert {"FE", "95% confidence set", f"Breakdown of the interval: {found.interval:g}"} <= set(
         legend
     )
+    assert found.set == 1 and not any("Breakdown of the set" in label for label in legend)
     assert repr(found).splitlines()[0] in " ".join(curve.summary().notes)
 
 
