@@ -32,11 +32,12 @@ entries:
       - file: docs/saving
       - file: docs/limits
   - file: docs/methods
+    title: Methods
     entries:
+      - file: docs/methods-of-estimates
+      - file: docs/least-squares
       - file: docs/paper-map
       - file: docs/study
-  - file: docs/methods-of-estimates
-  - file: docs/least-squares
-  - file: docs/architecture
+      - file: docs/architecture
   - file: docs/benchmarks
   - file: CHANGELOG
