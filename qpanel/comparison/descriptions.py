@@ -42,6 +42,7 @@ _MUCH_REPEATED = 3  # columns for each different entry; a sentence then reads fa
 _PAGE_WIDTH = 78  # characters, on a terminal and about so in a paper's small type
 _COLUMN_GAP = 2
 _FIT_DECIMALS = 3
+_LEAST_FIT_DECIMALS = 2  # `digits` suits the slopes' units, and a measure of fit has none
 _F_DECIMALS = 1
 
 
@@ -58,7 +59,8 @@ def describe_fits(columns: list[Column], widths: list[int], digits: int | None) 
     features = _features(columns)
     in_note = [name for name, entries in features.items() if _is_repeated(name, entries)]
     rows = {name: entries for name, entries in features.items() if name not in in_note}
-    rows |= _statistics(columns, _FIT_DECIMALS if digits is None else digits)
+    fit_decimals = _FIT_DECIMALS if digits is None else max(digits, _LEAST_FIT_DECIMALS)
+    rows |= _statistics(columns, fit_decimals)
 
     # While the table is too wide, features that widen a column move to the note, longest first.
     movable = [name for name in rows if name in features and name not in _ALWAYS_ROWS]
@@ -197,5 +199,5 @@ def _sentence(name: str, entries: Entries, columns: list[Column]) -> str:
         if entry is not None and not (has_others and entry == usual):
             parts.append(f"{entry} in {name_columns(having, columns)}")
     if has_others:
-        parts.append(f"{usual} in the others")
+        parts.append(f"{usual} in the other columns")
     return f"{name}: {'; '.join(parts)}."

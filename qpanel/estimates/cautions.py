@@ -56,7 +56,12 @@ def _remedy_for_combinations(design: Design) -> str:
 
 
 def on_few_clusters(
-    panel: Panel, leverages: Leverages, is_determined: Bools, *, are_corrected: bool
+    panel: Panel,
+    leverages: Leverages,
+    is_determined: Bools,
+    *,
+    are_corrected: bool,
+    has_jackknife: bool,
 ) -> list[Caution]:
     """Name the slopes that rest on one cluster, or on few.
 
@@ -89,6 +94,8 @@ def on_few_clusters(
                 "Their standard errors may be much too small. Analytic ones with small_sample=True "
                 "allow for that."
             )
+        if has_jackknife:
+            consequence += " With the jackknife, the half of the panel that has fewer counts."
         text = (
             f"Some slopes rest on few {noun}s, in an effective count by their shares in the "
             "estimate: "

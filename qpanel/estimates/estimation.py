@@ -74,6 +74,7 @@ class Estimation:
             leverages,
             solution.is_determined,
             are_corrected=self.standard_errors.allows_for_few_clusters,
+            has_jackknife=self.recipe.jackknife,
         )
         uncertainty = replace(
             measured.in_units(np.resize(design.coefficient_units, self.estimates.size)),

@@ -62,7 +62,7 @@ def test_the_mean_and_five_quantiles_fit_a_page_and_say_once_what_they_share(mod
     assert cells.loc["Observations"].tolist() == ["4,360"] * 6
 
     assert max(map(len, table.as_text().splitlines())) <= 80
-    for shared in ("Units: 545", "clustered", "moments", "location and scale in the others"):
+    for shared in ("Units: 545", "clustered", "moments", "location and scale in the other columns"):
         assert words_of(table).count(shared) == 1
     assert "***p<0.01" in words_of(table)
     assert table.tidy()["fit"].unique().tolist() == ["Mean", *map(str, QUANTILES)]
@@ -229,3 +229,9 @@ def test_the_note_of_a_table_with_instruments_says_each_thing_once():
     text = " ".join(str(qp.compare(columns)).split())
     assert text.count("to be independent") == 1
     assert "exogenous instruments" in text
+
+
+def test_few_digits_leave_a_measure_of_fit_readable(model):
+    mean = model.estimate_mean()
+    cell = qp.compare([mean], digits=0).to_frame().loc["Within R-squared"].iloc[0]
+    assert cell == f"{mean.rsquared_within:.2f}"

@@ -52,7 +52,9 @@ def test_the_foot_of_the_table_describes_each_fit(panel, result):
     assert row_of(table, "Quantile") == ["0.5", "0.4", "0.6", "0.5"]
     assert "Units: 400. Periods: 2." in " ".join(table.as_text().split())
     assert row_of(table, "Clusters") == ["50", "400", "400", "400"]
-    assert "at most 0.3 in [c]; any dependence in the others" in " ".join(table.as_text().split())
+    assert "at most 0.3 in [c]; any dependence in the other columns" in " ".join(
+        table.as_text().split()
+    )
 
 
 def test_rows_take_a_papers_labels(result):

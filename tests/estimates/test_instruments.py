@@ -157,3 +157,14 @@ def test_a_first_stage_without_an_f_is_not_called_weak():
         sample_model(table, "y ~ [x1 ~ z1 + z2]", cluster="half").estimate_mean()
     messages = " ".join(str(warning.message) for warning in caught)
     assert "more clusters than instruments" in messages and "That is weak" not in messages
+
+
+def test_quantiles_that_cross_under_a_barely_strong_instrument_bring_a_warning():
+    formula = "lpassen ~ [lfare ~ concen] + TimeEffects"
+    model = qp.PanelQuantileModel.from_formula(formula, qp.datasets.load_airfare(), "id", "year")
+    with pytest.warns(qp.QPanelWarning, match="0.25 quantile lies above the 0.5") as caught:
+        points = model.estimate([0.5, 0.25], "powell")
+    share = (points[0.25].fittedvalues > points[0.5].fittedvalues).mean()
+    assert f"in {share:.0%} of the rows" in str(caught[0].message)
+    assert points[0.5].first_stage["lfare"] > 10
+    assert has_note(points[0.5].summary(), "F is that of the mean")

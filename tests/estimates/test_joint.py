@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import qpanel as qp
-from qpanel.estimates.errors.joint import pointwise_alpha
+from qpanel.estimates.errors.joint import WaldTest, pointwise_alpha
 from tests.benchmarks import error_designs
 from tests.benchmarks.estimates import LEADS, event_study
 from tests.helpers import location_scale_panel, sample_model
@@ -131,3 +131,8 @@ def test_a_band_lies_between_the_pointwise_and_bonferronis_intervals(model, meth
 def test_a_band_at_one_quantile_is_the_interval(model):
     series = model.estimate([0.4])
     np.testing.assert_allclose(series.conf_int(uniform=True), series[0.4].conf_int())
+
+
+def test_a_test_with_hardly_any_degrees_says_that_it_has_little_power():
+    assert "little power" in repr(WaldTest("equal slopes", 0.1, 4, 0.998, 0.1))
+    assert "little power" not in repr(WaldTest("equal slopes", 0.1, 4, 0.998, 30))

@@ -11,6 +11,7 @@ from qpanel.estimates.errors.uncertainty import Uncertainty
 from qpanel.output.numbers import format_degrees
 
 _SINGULAR = 1e-10  # of the largest standard deviation, among restrictions of standard deviation one
+_POWERLESS_DEGREES = 2  # in the denominator; up to here the statistic has no mean under the null
 _BAND_DRAWS = 20_000  # they give a critical value to about 0.01
 
 
@@ -45,10 +46,13 @@ class WaldTest:
         return self.df
 
     def __repr__(self) -> str:
-        return (
+        text = (
             f"Wald test of {self.hypothesis}: {self.statistic:.3g} on {self.df} df, "
             f"p = {self.pvalue:.3g} (with {format_degrees(self.df_denom)} df in the denominator)"
         )
+        if self.df_denom <= _POWERLESS_DEGREES:
+            text += ". So few clusters leave it little power, and a large p-value shows nothing."
+        return text
 
 
 def wald_test(

@@ -6,6 +6,7 @@ that unit. So the instruments are taken less their unit's mean, and a regressor 
 others are named. `smoothed_equations.py` solves the equations, and defines *root* and *path*.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -38,6 +39,8 @@ _INFLATED = 1.25  # times the spread at the root; a bandwidth that is off by les
 _EQUATIONS_RATE = -1 / 3  # narrow, so that the smoothing's bias is small beside the standard error
 _DENSITY_RATE = -1 / 5  # the usual rate for a kernel density
 _ROWS_A_WINDOW = 10  # for each coefficient; a density from fewer errs by more than a third
+_NEIGHBOURING_QUANTILES = 0.19  # fits that are less than a fifth apart can cross by noise alone
+_MOST_CROSSING = 0.01  # of the rows; straight lines always cross at a few extreme regressors
 _LEAST_SPREAD = 1e-5  # in standard units; a perfect fit has no residuals to measure it by
 
 
@@ -155,12 +158,23 @@ class Powell(Method):
             )
             is_far = root.bandwidth > _FAR_FROM_TARGET * target
             if is_far:
+                remedy = "Use fewer regressors, or method='unconditional'."
+                if panel.instruments:
+                    remedy = "The instruments may be too weak at that quantile."
                 text += (
                     " The estimate there is blurred with other quantiles', and the data may hold "
-                    "several others. Use fewer regressors. Without instruments, "
-                    "method='unconditional' is an alternative."
+                    f"several others, so do not report it. {remedy}"
                 )
             cautions.append(Caution(text, is_warning=is_far))
+
+        if panel.instruments:
+            text = (
+                "The first stage's F is that of the mean, and instruments can be weak at one "
+                "quantile whatever it is. Compare the analytic errors with those of draws=200, and "
+                "distrust a quantile where they differ much."
+            )
+            cautions.append(Caution(text, is_warning=False))
+        cautions += _caution_on_crossing(solution)
         return cautions + _caution_on_heaps(panel.outcome, solution)
 
 
@@ -193,6 +207,25 @@ def _end_of_path(
 def _spread(equations: Equations, root: Root) -> float:
     """Return the robust spread of a root's residuals, which bandwidths are multiples of."""
     return max(robust_spread(equations.residuals(root), equations.weights), _LEAST_SPREAD)
+
+
+def _caution_on_crossing(solution: "_PowellSolution") -> list[Caution]:
+    """Warn of the two distant quantiles whose fitted values are most often in the wrong order."""
+    assert solution.residuals is not None
+    fits = sorted(zip(solution.quantiles, solution.residuals, strict=True), key=lambda fit: fit[0])
+    shares = {}
+    for (low, at_low), (high, at_high) in itertools.combinations(fits, 2):
+        if high - low > _NEIGHBOURING_QUANTILES:
+            shares[low, high] = np.average(at_low < at_high, weights=solution.sample.weights)
+    if max(shares.values(), default=0) <= _MOST_CROSSING:
+        return []
+    (low, high), share = max(shares.items(), key=lambda pair: pair[1])
+    text = (
+        f"The fitted {low:g} quantile lies above the {high:g} quantile in {share:.0%} of the rows, "
+        "which the model rules out. The quantiles may not be linear, or their slopes may be poorly "
+        "identified. Compare the analytic errors with a bootstrap's."
+    )
+    return [Caution(text)]
 
 
 def _caution_on_heaps(outcome: str, solution: "_PowellSolution") -> list[Caution]:
