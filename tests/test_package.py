@@ -1,16 +1,19 @@
 """The package's layers, what it loads, and the rules of style that ruff does not check."""
 
 import ast
+import gc
 import re
 import runpy
 import subprocess
 import sys
+import weakref
 from functools import cache
 from pathlib import Path
 
 import pytest
 
 import qpanel as qp
+from tests.helpers import normal_panel, sample_model
 
 ROOT = Path(qp.__file__).parent
 
@@ -238,6 +241,20 @@ print(*sys.modules)
     assert after_fit & {"cvxpy", "matplotlib", "sklearn"} == set()
     assert after_import & SLOW_IMPORTS == set()
     assert after_estimate & SLOW_IMPORTS == set()
+
+
+@pytest.mark.parametrize("work", ["fit", "estimate"])
+def test_a_model_is_freed_as_soon_as_it_is_dropped(work):
+    """Otherwise a loop over large tables holds many of them at once."""
+    gc.disable()
+    try:
+        model = sample_model(normal_panel(0, 300, 3))
+        getattr(model, work)().summary()
+        panel = weakref.ref(model._design.panel)
+        del model
+        assert panel() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.slow

@@ -114,19 +114,22 @@ class Design:
             basis=np.eye(n_columns),
         )
 
+    @property
+    def well_conditioned(self) -> "Design":
+        """The same model, in the basis in which the bounds are worked out."""
+        # A design that cached itself would hold its arrays until Python next looks for cycles.
+        return self._disentangled or self
+
     @cached_property
     @threads.one_thread()
-    def well_conditioned(self) -> "Design":
-        """The same model, in the basis in which the bounds are worked out.
-
-        A column that others nearly span gives way to what they leave of it.
-        """
+    def _disentangled(self) -> "Design | None":
+        """Each column that others nearly span gives way to what they leave of it, if any does."""
         panel = self.panel
         basis = self.split.basis
         changed = changed_columns(basis)
         is_entangled = self.split.own_shares < ENTANGLED
         if not is_entangled.any():
-            return self
+            return None
         x = in_basis(self.x, basis)
         if panel.effects:
             # A part in the absorbed effects matters only to the prediction. A huge one spoils that.
