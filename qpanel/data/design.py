@@ -114,6 +114,17 @@ class Design:
             basis=np.eye(n_columns),
         )
 
+    def entangled_columns(self) -> Bools:
+        """Mark the columns whose slopes may be large and cancel one another.
+
+        The time effects of a long panel nearly span each other, which does no harm by itself.
+        """
+        is_entangled = self.split.own_shares < ENTANGLED
+        has_regressor = is_entangled[: self.panel.n_regressors].any()
+        if has_regressor or len(changed_columns(self.split.basis)):
+            return is_entangled
+        return np.zeros_like(is_entangled)
+
     @property
     def well_conditioned(self) -> "Design":
         """The same model, in the basis in which the bounds are worked out."""
@@ -127,7 +138,7 @@ class Design:
         panel = self.panel
         basis = self.split.basis
         changed = changed_columns(basis)
-        is_entangled = self.split.own_shares < ENTANGLED
+        is_entangled = self.entangled_columns()
         if not is_entangled.any():
             return None
         x = in_basis(self.x, basis)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qpanel as qp
-from tests.helpers import law_model, law_table, random_law, slow
+from tests.helpers import controls_panel, law_model, law_table, random_law, sample_model, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::qpanel.QPanelWarning")
 
@@ -188,3 +188,10 @@ def test_the_warning_on_collinear_columns_names_what_can_go():
     followed = model(f"y ~ x + k0 + k1 + k2 - {spare}", data).estimate(0.37).params
     assert followed.notna().all()
     assert followed["x"] == pytest.approx(full["x"], abs=1e-6)
+
+
+def test_the_time_effects_of_a_long_panel_need_no_copy_of_the_table():
+    model = sample_model(controls_panel(0, 20, 120, 2), "y ~ x1 + x2 + TimeEffects")
+    design = model._data.design
+    assert design.split.own_shares.min() < 0.1
+    assert design.well_conditioned is design

@@ -16,7 +16,6 @@ from qpanel.bounds.prediction.robust import huber_coefficients
 from qpanel.bounds.prediction.shocks import Shocks
 from qpanel.data.design import Design
 from qpanel.data.traits import with_outliers_clipped
-from qpanel.regression.collinearity import ENTANGLED
 from qpanel.regression.least_squares import Columns, WeightedFit
 
 
@@ -78,7 +77,7 @@ class WithinRegression:
         in the unit means.
         """
         design = self._design
-        is_entangled = design.split.own_shares < ENTANGLED
+        is_entangled = design.entangled_columns()
         if not is_entangled.any():
             return design.x
         x = design.x.copy()
