@@ -36,7 +36,7 @@ def test_a_covariance_gives_the_error_of_a_sum_of_slopes(table, model, method):
     keywords = {"q": 0.37, "method": method, "small_sample": False}
     covariance = model.estimate(**keywords).cov_params().loc[["a", "b"], ["a", "b"]]
     of_sum = sample_model(table, "y ~ x + z + a + I(b - a)").estimate(**keywords).bse["a"]
-    assert covariance.sum(axis=None) == pytest.approx(of_sum**2, rel=1e-3)
+    assert covariance.to_numpy().sum() == pytest.approx(of_sum**2, rel=1e-3)
 
 
 @pytest.mark.parametrize("cov_type", COV_TYPES)
