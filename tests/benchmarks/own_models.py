@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import ndtr, ndtri
+from scipy import special  # by its module, since workers cannot unpickle a ufunc from `__main__`
 
 import qpanel as qp
 from tests.helpers import long_table, sample_model
@@ -42,22 +42,24 @@ def draw(seed, periods):
 
 def with_uniform_errors(draws):
     """The chance of lying below any value from 2 to 6 is linear in `x` and the effect."""
-    x = ndtr(draws.effect + draws.shock)
-    return long_table(y=x + ndtr(draws.effect) + 6 * ndtr(draws.error), x=x)
+    x = special.ndtr(draws.effect + draws.shock)
+    return long_table(y=x + special.ndtr(draws.effect) + 6 * special.ndtr(draws.error), x=x)
 
 
 def with_ranks(draws, endogeneity=0.0, relation=1.0):
     """The outcome's rank follows the effect and the error; `x` follows the effect by `relation`."""
     z = relation * draws.effect + draws.shock
-    x = 2 * ndtr(z + endogeneity * draws.error)
+    x = 2 * special.ndtr(z + endogeneity * draws.error)
     rank = (draws.effect + draws.error) / np.sqrt(2)  # as a standard normal variable
     return long_table(y=draws.trend + rank + x * (1 + rank / 2), x=x, z=z)
 
 
 def with_linear_mean(draws, endogeneity=0.0):
     z = draws.effect + draws.shock
-    x = 2 * ndtr(z + endogeneity * draws.error)
-    return long_table(y=draws.trend + draws.effect + x + (1 + ndtr(z)) * draws.error, x=x, z=z)
+    x = 2 * special.ndtr(z + endogeneity * draws.error)
+    return long_table(
+        y=draws.trend + draws.effect + x + (1 + special.ndtr(z)) * draws.error, x=x, z=z
+    )
 
 
 class Design(NamedTuple):
@@ -67,7 +69,7 @@ class Design(NamedTuple):
     slopes: dict  # the true one at each quantile
 
 
-BY_RANK = {q: 1 + ndtri(q) / 2 for q in (0.25, 0.9)}
+BY_RANK = {q: 1 + special.ndtri(q) / 2 for q in (0.25, 0.9)}
 DESIGNS = {
     "unconditional": Design(with_uniform_errors, "x", "unconditional", {0.25: 1, 0.75: 1}),
     "powell": Design(with_ranks, "x", "powell", BY_RANK),
